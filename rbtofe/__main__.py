@@ -1,0 +1,5 @@
+"""`python -m rbtofe`."""
+
+from rbtofe.cli import main
+
+main()

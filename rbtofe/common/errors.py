@@ -1,0 +1,33 @@
+"""The errors a user can meet, and help in wording them."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """The problem cannot be run as stated. Raised on every rank."""
+
+
+class SolverError(RuntimeError):
+    """A linear solve failed, and so did the safer solvers after it. Raised on every rank."""
+
+
+@contextmanager
+def naming(key: object) -> Iterator[None]:
+    """Put `key` in front of the message of any `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def suggest(name: str, valid: Iterable[str]) -> str:
+    """A sentence with the valid names nearest to `name`, or all of them if none is near."""
+    by_case = {choice.lower(): choice for choice in valid}
+    near = [by_case[match] for match in difflib.get_close_matches(name.lower(), by_case)]
+    if near:
+        return f"Did you mean {' or '.join(map(repr, near))}?"
+    if not by_case:
+        return "None is defined."
+    return f"Choose from {', '.join(map(repr, by_case.values()))}."

@@ -1,0 +1,1 @@
+"""Maps from design variables to physical density, each beside its adjoint."""

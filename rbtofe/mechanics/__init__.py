@@ -1,0 +1,1 @@
+"""SIMP elasticity: loads, supports, responses and their derivatives."""

@@ -1,0 +1,1 @@
+"""The optimization loop, its formulations, and the final check."""

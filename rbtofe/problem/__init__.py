@@ -1,0 +1,1 @@
+"""The problem file: reading, checking, and building the model it describes."""

@@ -1,0 +1,152 @@
+"""Directional integration: a probability at a level, or the level at a probability.
+
+P(g ≤ t) is the mean over directions of the χ_n mass of the failing stretches of each ray.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+from rbtofe.common.arrays import Floats
+from rbtofe.reliability.limit_state import LimitState
+from rbtofe.reliability.rays import REPLICATES, Crossings, Directions, Rays, draw_directions
+from rbtofe.reliability.result import Estimate, from_rarer_side
+from rbtofe.reliability.spread import Spread
+
+_STANDARD_ERROR = 0.002
+_MOST_DIRECTIONS = 2**17
+_SMALLEST = 1e-290
+
+
+class Rule:
+    """Directions that follow the failure region, and stay fixed while it barely moves."""
+
+    def __init__(self, size: int, seed: int) -> None:
+        self._spread, self._seed = Spread.isotropic(size), seed
+        self._count = 512 if size <= 2 else max(2048, 2 ** int(np.ceil(np.log2(64 * size))))
+
+    def apply(self, integrate: Callable[[Directions], Crossings], precise: bool) -> Crossings:
+        """Integrate, aiming the rule first; if `precise`, also enlarge it to a 0.2% error."""
+
+        def attempt() -> Crossings:
+            return integrate(draw_directions(self._spread, self._count, self._seed))
+
+        found = attempt()
+        for _ in range(8):
+            if found.points.shape[1] == 1 or len(found.points) == 0:
+                break
+            fitted = Spread.fit(found.points, found.log_weights)
+            if fitted.resembles(self._spread):
+                break
+            self._spread = fitted
+            found = attempt()
+        while precise and self._count < _MOST_DIRECTIONS:
+            if found.standard_error <= _STANDARD_ERROR * found.far_side.mean():
+                break
+            self._count = min(4 * self._count, _MOST_DIRECTIONS)
+            found = attempt()
+        return found
+
+    @property
+    def count(self) -> int:
+        """The number of directions."""
+        return self._count if len(self._spread.variances) > 1 else 2
+
+
+def integrate_directions(state: LimitState, seed: int) -> Estimate:
+    """P(g ≤ 0) by directional integration."""
+    tail = 1e-12
+
+    def integrate(directions: Directions) -> Crossings:
+        nonlocal tail
+        found = Rays(state, directions, tail).cross(0.0)
+        if tail > _SMALLEST and found.far_side.mean() < 1e5 * tail:
+            tail = max(_SMALLEST, 1e-7 * found.far_side.mean())
+            found = Rays(state, directions, tail).cross(0.0)
+        return found
+
+    rule = Rule(state.size, seed)
+    found = rule.apply(integrate, precise=True)
+    rare = float(found.far_side.mean())
+    half = stats.t.isf(0.025, REPLICATES - 1) * found.standard_error + tail
+    converged = rare > 0 and half <= 0.02 * rare
+    trouble = "the directions leave an error over 2%" if rare > 0 else "no ray crosses g = 0"
+    return from_rarer_side(
+        rare if rare > 0 else tail,
+        (rare - half, rare + half),
+        not found.origin_fails,
+        method="directional",
+        converged=bool(converged),
+        samples=rule.count,
+        message="" if converged else trouble,
+        bound=rare <= 0,
+    )
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The level t with P(g ≤ t) = pf. For any parameter ρ, dt/dρ = Σ weights · ∂g/∂ρ(points).
+
+    Attributes:
+        level: t.
+        points: In standard normal space.
+        weights: They sum to 1.
+        width: dt / d ln pf, the change of level that goes with a relative change of pf.
+    """
+
+    level: float
+    points: Floats
+    weights: Floats
+    width: float
+
+
+def find_quantile(state: LimitState, pf: float, rule: Rule, precise: bool = False) -> Quantile:
+    """The pf-quantile of g. Defined however surely g fails or holds, unlike β."""
+    level, lowest = 0.0, np.zeros(state.size)
+
+    def integrate(directions: Directions) -> Crossings:
+        nonlocal level, lowest
+        rays = Rays(state, directions, tail=1e-5 * min(pf, 1 - pf))
+        level, lowest = _rough_level(rays, pf), rays.lowest_point()
+        level, found = _exact_level(rays, pf, level)
+        return found
+
+    found = rule.apply(integrate, precise)
+    if len(found.points) == 0:  # g is constant, or the quantile is its bound
+        return Quantile(level, lowest[None], np.ones(1), 0.0)
+    width = pf * np.exp(-special.logsumexp(found.log_weights))
+    return Quantile(level, found.points, special.softmax(found.log_weights), float(width))
+
+
+def _rough_level(rays: Rays, pf: float) -> float:
+    """Bisect over the sampled values themselves, which is blind to the scale and poles of g."""
+    levels = np.sort(rays.values.ravel()[:: 1 + 2 * (rays.values.size // 8192)])
+    low, high = 0, len(levels) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        if rays.cross(levels[middle], rough=True).pf < pf:
+            low = middle
+        else:
+            high = middle
+    return float((levels[low] + levels[high]) / 2)
+
+
+def _exact_level(rays: Rays, pf: float, level: float) -> tuple[float, Crossings]:
+    """Newton's method on Φ⁻¹(P), which is nearly linear in the level, kept inside a bracket."""
+    low, high = float(rays.values.min()), float(rays.values.max())
+    target = special.ndtri(pf)
+    for remaining in reversed(range(100)):
+        found = rays.cross(level)
+        index = special.ndtri(np.clip(found.pf, 0, 1))
+        low, high = (level, high) if index < target else (low, level)
+        closed = high - low <= 1e-14 * max(abs(low), abs(high))
+        if abs(index - target) < 1e-9 or closed or not remaining:
+            break
+        if np.isfinite(index) and len(found.points):
+            log_rate = special.logsumexp(found.log_weights) + (index**2 + np.log(2 * np.pi)) / 2
+            level += float((target - index) * np.exp(min(-log_rate, 700)))
+        if not low < level < high:
+            level = (low + high) / 2
+    return level, found

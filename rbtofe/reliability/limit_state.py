@@ -1,0 +1,71 @@
+"""A limit state as the methods see it: a function of standard normal variables."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rbtofe.common.arrays import Floats
+from rbtofe.common.errors import InputError
+from rbtofe.reliability.nataf import RandomVector
+
+type Function = Callable[[Floats], ArrayLike]
+
+
+class LimitState:
+    """g(x(u)), with derivatives in u: by the chain rule where given in x, else by differences.
+
+    Args:
+        function: g at points x of shape (points, n).
+        variables: The distribution of x.
+        gradient: ∂g/∂x at one point.
+        hessian: ∂²g/∂x² at one point; used together with `gradient`.
+    """
+
+    def __init__(
+        self,
+        function: Function,
+        variables: RandomVector,
+        gradient: Function | None = None,
+        hessian: Function | None = None,
+    ) -> None:
+        self.variables, self.size, self.evaluations = variables, len(variables), 0
+        self._function, self._gradient, self._hessian = function, gradient, hessian
+
+    def __call__(self, u: Floats) -> Floats:
+        """The values at points u of shape (points, n)."""
+        x = self.variables.to_physical(u)
+        values = np.asarray(self._function(x), dtype=float).ravel()
+        self.evaluations += len(u)
+        if len(values) != len(u):
+            raise InputError(
+                f"the limit state gave {len(values)} values for {len(u)} points. "
+                "It must take x of shape (points, variables) and return one value a row."
+            )
+        if np.isnan(values).any():
+            point = dict(zip(self.variables.names, x[np.isnan(values)][0].tolist(), strict=True))
+            raise InputError(f"the limit state is NaN at {point}. Return g ≤ 0 if that is failure.")
+        return np.clip(values, -1e150, 1e150)
+
+    def value(self, u: Floats) -> float:
+        """The value at one point."""
+        return float(self(u[None])[0])
+
+    def gradient(self, u: Floats) -> Floats:
+        """∂g/∂u at one point."""
+        if self._gradient is not None:
+            slopes = np.asarray(self._gradient(self.variables.to_physical(u)), dtype=float)
+            return slopes @ self.variables.jacobian(u)
+        step = 1e-5
+        shifts = step * np.eye(self.size)
+        return (self(u + shifts) - self(u - shifts)) / (2 * step)
+
+    def hessian(self, u: Floats) -> Floats:
+        """∂²g/∂u² at one point."""
+        if self._gradient is not None and self._hessian is not None:
+            x = self.variables.to_physical(u)
+            gradient, hessian = np.asarray(self._gradient(x)), np.asarray(self._hessian(x))
+            return self.variables.standard_hessian(u, gradient, hessian)
+        step = 1e-3
+        rows = [self.gradient(u + s) - self.gradient(u - s) for s in step * np.eye(self.size)]
+        return (np.array(rows) + np.array(rows).T) / (4 * step)

@@ -1,0 +1,100 @@
+"""One entry point for all methods."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from rbtofe.common.errors import InputError, suggest
+from rbtofe.reliability.directional import integrate_directions
+from rbtofe.reliability.form import DesignPoint, find_design_points, first_order
+from rbtofe.reliability.limit_state import Function, LimitState
+from rbtofe.reliability.nataf import RandomVector
+from rbtofe.reliability.result import Estimate
+from rbtofe.reliability.sampling import MOST_SAMPLES, importance_sampling, monte_carlo
+from rbtofe.reliability.sorm import second_order
+
+METHODS = ("auto", "form", "sorm", "directional", "monte-carlo", "importance")
+
+
+def estimate(
+    limit_state: Function,
+    variables: RandomVector,
+    method: str = "auto",
+    seed: int = 0,
+    *,
+    gradient: Function | None = None,
+    hessian: Function | None = None,
+    max_iterations: int = 100,
+    max_samples: int = MOST_SAMPLES,
+) -> Estimate:
+    """The probability that `limit_state` is zero or negative.
+
+    Args:
+        limit_state: g at points x of shape (points, variables); one value a row.
+        variables: The distribution of x.
+        method: One of `METHODS`. "auto" integrates over directions and checks the result by
+            importance sampling; it is converged only if the two agree.
+        seed: Fixes every random choice.
+        gradient: ∂g/∂x at one point; finite differences serve without it.
+        hessian: ∂²g/∂x² at one point, likewise.
+        max_iterations: For each search of a design point.
+        max_samples: For the sampling methods.
+    """
+    if method not in METHODS:
+        raise InputError(f"unknown method {method!r}. {suggest(method, METHODS)}")
+    if len(variables) == 0 or max_samples < 1 or max_iterations < 0 or seed < 0:
+        raise InputError(
+            "estimate needs a random variable, max_samples ≥ 1, max_iterations ≥ 0 and seed ≥ 0."
+        )
+    state = LimitState(limit_state, variables, gradient, hessian)
+    searches = method not in ("directional", "monte-carlo")
+    points = find_design_points(state, seed, max_iterations) if searches else []
+    return apply_method(state, method, points, seed, max_samples)
+
+
+def apply_method(
+    state: LimitState,
+    method: str,
+    points: Sequence[DesignPoint],
+    seed: int,
+    max_samples: int = MOST_SAMPLES,
+) -> Estimate:
+    """Run one of `METHODS`, given the design points."""
+    result = {
+        "auto": lambda: _cross_check(
+            integrate_directions(state, seed), importance_sampling(state, points, seed, max_samples)
+        ),
+        "form": lambda: first_order(points),
+        "sorm": lambda: second_order(state, points),
+        "directional": lambda: integrate_directions(state, seed),
+        "monte-carlo": lambda: monte_carlo(state, seed, max_samples),
+        "importance": lambda: importance_sampling(state, points, seed, max_samples),
+    }[method]()
+    variables, found = state.variables, [point for point in points if point.converged]
+    importance = {}
+    if found:
+        likelihood = special.softmax([special.log_ndtr(-abs(point.beta)) for point in found])
+        shares = likelihood @ np.array([variables.importance(point.normal) for point in found])
+        importance = dict(zip(variables.names, shares.tolist(), strict=True))
+    physical = variables.to_physical(np.reshape([point.u for point in found], (-1, state.size)))
+    return replace(
+        result, evaluations=state.evaluations, design_points=physical, importance=importance
+    )
+
+
+def disagree(first: Estimate, second: Estimate) -> bool:
+    """Whether two estimates lie over 2% apart, beyond what their intervals allow."""
+    (a, b), (c, d) = (e.ci95 or (e.pf, e.pf) for e in (first, second))
+    return a > 1.02 * d + 1e-30 or c > 1.02 * b + 1e-30
+
+
+def _cross_check(integrated: Estimate, sampled: Estimate) -> Estimate:
+    if integrated.upper_bound:  # rays can pass a small region by, and prove no bound
+        return sampled
+    if disagree(integrated, sampled):
+        message = f"directions give {integrated.pf:.4g}, but sampling gives {sampled.pf:.4g}"
+        worse = max(integrated, sampled, key=lambda result: result.pf)
+        return replace(worse, converged=False, message=message)
+    return integrated if integrated.converged or not sampled.converged else sampled

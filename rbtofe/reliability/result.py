@@ -1,0 +1,59 @@
+"""What every reliability method returns."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from rbtofe.common.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A failure probability, and how far to trust it.
+
+    Attributes:
+        pf: The probability of g ≤ 0; NaN where FORM or SORM has no design point.
+        beta: −Φ⁻¹(pf).
+        method: The method that gave `pf`.
+        converged: False if the method stopped short of its tolerance; `message` says why.
+        ci95: A 95% interval for `pf`, where the method has one.
+        upper_bound: Nothing failed, so `pf` is a bound and no estimate.
+        samples: The samples or directions behind `pf`.
+        evaluations: Calls of the limit state, counted by point.
+        design_points: One row for each, in the variables' own units, the most likely first.
+        importance: Each variable's share in the failure; the shares sum to 1.
+        message: What went wrong, if anything.
+    """
+
+    pf: float
+    beta: float
+    method: str
+    converged: bool
+    ci95: tuple[float, float] | None = None
+    upper_bound: bool = False
+    samples: int = 0
+    evaluations: int = 0
+    design_points: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    importance: dict[str, float] = field(default_factory=dict)
+    message: str = ""
+
+
+def from_rarer_side(
+    rare: float,
+    interval: tuple[float, float],
+    failure_is_rare: bool,
+    *,
+    method: str,
+    converged: bool,
+    samples: int,
+    message: str = "",
+    bound: bool = False,
+) -> Estimate:
+    """An estimate from the probability of the rarer outcome, so that β keeps its digits."""
+    rare, low, high = (float(np.clip(p, 0, 1)) for p in (rare, *interval))
+    beta = -float(special.ndtri(rare))
+    if not failure_is_rare:
+        rare, low, high, beta = 1 - rare, 1 - high, 1 - low, -beta
+    bound = bound and failure_is_rare
+    return Estimate(rare, beta, method, converged, (low, high), bound, samples, message=message)

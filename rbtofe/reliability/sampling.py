@@ -1,0 +1,123 @@
+"""Monte Carlo and importance sampling."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special, stats
+
+from rbtofe.common.arrays import Floats
+from rbtofe.reliability.form import DesignPoint
+from rbtofe.reliability.limit_state import LimitState
+from rbtofe.reliability.result import Estimate, from_rarer_side
+from rbtofe.reliability.spread import Spread
+
+_STANDARD_ERROR = 0.0025
+_BATCH = 20_000
+MOST_SAMPLES = 10_000_000
+
+
+def monte_carlo(state: LimitState, seed: int, most: int = MOST_SAMPLES) -> Estimate:
+    """Count failures until the standard error is 0.25%, with Clopper and Pearson's interval."""
+    rng = np.random.default_rng([seed, 2])
+    count = failures = 0
+    while count < most and failures * _STANDARD_ERROR**2 <= 1 - failures / max(count, 1):
+        batch = min(_BATCH, most - count)
+        failures += int(np.sum(state(rng.standard_normal((batch, state.size))) <= 0))
+        count += batch
+    rare = min(failures, count - failures)
+    low, high = stats.binomtest(rare, count).proportion_ci()
+    converged = high - low <= 0.2 * failures / count
+    return from_rarer_side(
+        rare / count if failures else high,
+        (low, high),
+        rare == failures,
+        method="monte-carlo",
+        converged=bool(converged),
+        samples=count,
+        message="" if converged else f"only {failures} of {count} samples failed",
+        bound=not failures,
+    )
+
+
+class _Mixture:
+    """Unit Gaussians about the design points, and centred ones for what those leave out."""
+
+    def __init__(self, points: Sequence[DesignPoint], fitted: Spread) -> None:
+        size = len(fitted.variances)
+        self._spreads = (fitted, Spread.isotropic(size, float(fitted.variances.mean())))
+        self._centres = np.array([point.u for point in points]).reshape(-1, size)
+        likelihood = [special.log_ndtr(-abs(point.beta)) for point in points]
+        shares = np.array([0.4, 0.1, *(0.5 * special.softmax(likelihood) if points else [])])
+        self._shares = shares / shares.sum()
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        sizes = rng.multinomial(count, self._shares)
+        u = rng.standard_normal((count, self._centres.shape[1]))
+        for index, part in enumerate(np.split(u, np.cumsum(sizes)[:-1])):
+            part[:] = self._spreads[index].stretch(part) if index < 2 else part
+        u[sizes[:2].sum() :] += np.repeat(self._centres, sizes[2:], axis=0)
+        return u
+
+    def log_weights(self, u: Floats) -> Floats:
+        shifted = self._centres @ u.T - np.sum(self._centres**2, axis=1, keepdims=True) / 2
+        ratios = np.vstack([*(spread.log_ratio(u) for spread in self._spreads), shifted])
+        return -np.logaddexp.reduce(ratios + np.log(self._shares)[:, None], axis=0)
+
+
+def _pilot(
+    state: LimitState, side: float, points: Sequence[DesignPoint], rng: np.random.Generator
+) -> _Mixture | None:
+    """Widen the proposal until it reaches side·g ≤ 0, by the cross-entropy method."""
+    mixture, arrived = _Mixture(points, Spread.isotropic(state.size)), 0
+    for _ in range(25):
+        u = mixture.draw(_BATCH, rng)
+        values = side * state(u)
+        level = max(0.0, float(np.quantile(values, 0.02)))
+        elite = u[values <= level]
+        mixture = _Mixture(points, Spread.fit(elite, mixture.log_weights(elite)))
+        arrived += level == 0
+        if arrived == 3:
+            break
+    return mixture if (values <= 0).any() else None
+
+
+def importance_sampling(
+    state: LimitState, points: Sequence[DesignPoint], seed: int, most: int = MOST_SAMPLES
+) -> Estimate:
+    """Sample about the design points until the standard error is 0.25%.
+
+    Half the samples come from centred Gaussians widened by a pilot run, so a failure mode that
+    has no design point in `points` is still counted. The pilot's samples are not reused.
+    """
+    rng = np.random.default_rng([seed, 3])
+    side = 1.0 if np.mean(state(rng.standard_normal((2000, state.size))) <= 0) < 0.5 else -1.0
+    mixture = _pilot(state, side, [point for point in points if point.converged], rng)
+    if mixture is None:
+        return monte_carlo(state, seed, min(most, 1_000_000))
+    count, hits, log_sum, log_squares, error = 0, 0, -np.inf, -np.inf, np.inf
+    while count < most and (error > _STANDARD_ERROR or count < 10 * _BATCH):
+        u = mixture.draw(min(_BATCH, most - count), rng)
+        log_weights = mixture.log_weights(u[(state(u) <= 0) == (side > 0)])
+        count, hits = count + len(u), hits + len(log_weights)
+        if len(log_weights):
+            log_sum = np.logaddexp(log_sum, special.logsumexp(log_weights))
+            log_squares = np.logaddexp(log_squares, special.logsumexp(2 * log_weights))
+            error = np.sqrt(max(np.exp(log_squares - 2 * log_sum) - 1 / count, 0))
+    if not hits:
+        return monte_carlo(state, seed, min(most, 1_000_000))
+    rare, converged = float(np.exp(log_sum) / count), bool(error <= 0.05)
+    result = from_rarer_side(
+        rare,
+        (rare * (1 - 1.96 * error), rare * (1 + 1.96 * error)),
+        side > 0,
+        method="importance",
+        converged=converged,
+        samples=count,
+        message="" if converged else f"{count} samples leave a standard error of {error:.0%}",
+    )
+    if rare < 1e-300:  # the probability underflows, but its logarithm does not
+        result = replace(result, beta=float(-side * special.ndtri_exp(log_sum - np.log(count))))
+        if side > 0:
+            result = replace(result, pf=1e-300, ci95=(0.0, 1e-300), upper_bound=True)
+    return result

@@ -1,0 +1,1 @@
+"""Assembly and PETSc solvers for a matrix summed from weighted element matrices."""
