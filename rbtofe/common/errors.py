@@ -31,3 +31,12 @@ def suggest(name: str, valid: Iterable[str]) -> str:
     if not by_case:
         return "None is defined."
     return f"Choose from {', '.join(map(repr, by_case.values()))}."
+
+
+def require_memory(available: float, needed: float, what: str, remedy: str) -> None:
+    """Refuse a job that cannot fit."""
+    if needed > available:
+        raise InputError(
+            f"{what} would need about {needed / 1e9:.3g} GB, and there are "
+            f"{available / 1e9:.3g} GB. {remedy}"
+        )

@@ -10,7 +10,6 @@ import psutil
 from numpy.typing import ArrayLike
 
 from rbtofe.common.arrays import Floats, Indices, Mask
-from rbtofe.common.errors import InputError
 
 type Comm = MPI.Intracomm
 
@@ -51,15 +50,6 @@ def memory(comm: Comm) -> float:
     """Bytes of memory on all the machines that run the ranks."""
     machines = dict(comm.allgather((MPI.Get_processor_name(), psutil.virtual_memory().total)))
     return float(sum(machines.values()))
-
-
-def require_memory(available: float, needed: float, what: str, remedy: str) -> None:
-    """Refuse a job that cannot fit. Not collective."""
-    if needed > available:
-        raise InputError(
-            f"{what} would need about {needed / 1e9:.3g} GB, and there are "
-            f"{available / 1e9:.3g} GB. {remedy}"
-        )
 
 
 def number_shared(comm: Comm, keys: Indices) -> tuple[Indices, Mask]:

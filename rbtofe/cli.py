@@ -1,0 +1,168 @@
+"""The `rbtofe` command. DOLFINx loads only once a command needs it."""
+
+import logging
+import os
+import signal
+import sys
+import traceback
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+from cyclopts import App, CycloptsError, Parameter
+
+from rbtofe.common.errors import InputError, SolverError
+from rbtofe.common.runtime import require_fenicsx
+from rbtofe.version import __version__
+
+if TYPE_CHECKING:
+    from rbtofe.api import Problem, Result
+
+app = App(
+    name="rbtofe",
+    help="Find the lightest structure that fails no more often than you allow.",
+    version=__version__,
+    default_parameter=Parameter(negative=()),
+    result_action="return_value",
+)
+Settings = Annotated[list[str] | None, Parameter(name="--set", json_list=False)]
+
+
+@app.command
+def run(
+    problem: Path, /, *, out: Path | None = None, force: bool = False, settings: Settings = None
+) -> int:
+    """Optimize, verify, and write the results.
+
+    Args:
+        problem: The problem file.
+        out: The results folder. Default: PROBLEM-results.
+        force: Replace a result in that folder.
+        settings: Override a key, as in optimize.max_iterations=40. Can be repeated.
+    """
+    loaded = _load(problem, settings)
+    from rbtofe.api import optimize
+    from rbtofe.results.terminal import Display
+
+    folder, show = out or Path(f"{loaded.name}-results"), None
+    with ExitStack() as stack:
+        if _is_root():
+            show = stack.enter_context(Display(loaded.tables["optimize"]["max_iterations"])).show
+        result = optimize(loaded, folder, force=force, callback=show)
+    return _conclude(result, folder)
+
+
+@app.command
+def assess(
+    problem: Path,
+    /,
+    *,
+    design: str,
+    method: str = "auto",
+    out: Path | None = None,
+    force: bool = False,
+    settings: Settings = None,
+) -> int:
+    """Find the reliability of an earlier result, or of a uniform density.
+
+    Args:
+        problem: The problem file.
+        design: A results folder, or a density; 1 is the solid part.
+        method: auto, directional, form, sorm, monte-carlo or importance.
+        out: The results folder. Default: PROBLEM-results, or PROBLEM-assessment if that is taken.
+        force: Replace a result in that folder.
+        settings: Override a key, as in random.F.std=20. Can be repeated.
+    """
+    loaded = _load(problem, settings)
+    from rbtofe import api
+    from rbtofe.common.parallel import from_root
+    from rbtofe.results.folder import holds_result
+
+    folder = out or Path(f"{loaded.name}-results")
+    if out is None and from_root(loaded._comm, lambda: holds_result(folder)):
+        folder = Path(f"{loaded.name}-assessment")
+    try:
+        given: float | str = float(design)
+    except ValueError:
+        given = design
+    return _conclude(api.assess(loaded, given, method, folder, force=force), folder)
+
+
+@app.command
+def example(name: str | None = None, /) -> int:
+    """List the examples, or copy one with its geometry into the current folder.
+
+    Args:
+        name: The example to copy.
+    """
+    from rbtofe.problem.examples import copy_example, list_examples
+
+    if name is None:
+        _say("\n".join(f"{key:<22}{title}" for key, title in list_examples().items()))
+    elif _is_root():
+        files = copy_example(name, Path())
+        print(f"Wrote {' and '.join(map(str, files))}. Next: rbtofe run {files[0]}")
+    return 0
+
+
+def _load(path: Path, settings: list[str] | None) -> "Problem":
+    try:
+        require_fenicsx()
+    except ImportError as error:
+        raise InputError(str(error)) from None
+    from rbtofe.api import load
+    from rbtofe.problem.reader import parse_assignment
+
+    # PETSc's handlers would turn a stop into an abort with a page of advice.
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGPIPE):
+        signal.signal(number, signal.SIG_DFL)
+    return load(path, dict(map(parse_assignment, settings or [])))
+
+
+def _conclude(result: "Result", folder: Path) -> int:
+    from rbtofe.results.terminal import closing_words
+
+    _say(closing_words(result.summary, folder))
+    return 0 if result.met and result.status != "infeasible" else 3
+
+
+def _is_root() -> bool:
+    if "mpi4py.MPI" in sys.modules:
+        return bool(sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0)
+    names = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+    return all(os.environ.get(name, "0") == "0" for name in names)
+
+
+def _say(text: str, *, error: bool = False) -> None:
+    if _is_root():
+        print(text, file=sys.stderr if error else sys.stdout, flush=True)
+
+
+class _Warnings(logging.Handler):
+    """Prints to whatever standard error is at the time, which a live display replaces."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        _say(f"rbtofe: warning: {record.getMessage()}", error=True)
+
+
+def main() -> NoReturn:
+    """Run the command line, and exit with the same status on every rank."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    logger = logging.getLogger("rbtofe")
+    logger.addHandler(_Warnings(logging.WARNING))
+    logger.propagate = False
+    try:
+        status = app(exit_on_error=False, print_error=False) or 0
+    except (CycloptsError, InputError, SolverError, OSError) as error:
+        _say(f"rbtofe: error: {error}", error=True)
+        status = 1 if isinstance(error, SolverError | OSError) else 2
+    except Exception:
+        # This may have struck one rank alone, for which the others would wait for ever.
+        traceback.print_exc()
+        mpi = sys.modules.get("mpi4py.MPI")
+        if mpi is not None and mpi.COMM_WORLD.size > 1:
+            mpi.COMM_WORLD.Abort(1)
+        status = 1
+    sys.exit(status)

@@ -1,0 +1,49 @@
+"""The interface of a design map, and the map that holds solid and void regions."""
+
+from typing import Protocol
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats, Mask
+
+
+class DesignMap(Protocol):
+    """A map between arrays on the owned cells. All calls are collective."""
+
+    def forward(self, values: Floats) -> Floats:
+        """The mapped values."""
+
+    def adjoint(self, gradient: Floats) -> Floats:
+        """Turn a gradient in the outputs of the last `forward` into one in its inputs."""
+
+    def destroy(self) -> None:
+        """Free any PETSc objects."""
+
+
+class PassiveRegions:
+    """Design variables on the free cells, filtered together with the solid and void ones.
+
+    Solid and void cells keep density 1 and 0 after the filter.
+    """
+
+    def __init__(self, smoothing: DesignMap, solid: Mask, void: Mask) -> None:
+        self._smoothing, self._solid = smoothing, solid
+        self.free = ~(solid | void)
+
+    def fill(self, values: Floats | float) -> Floats:
+        """A density with `values` on the free cells, unfiltered. Not collective."""
+        density = self._solid.astype(float)
+        density[self.free] = values
+        return density
+
+    def forward(self, values: Floats) -> Floats:
+        """The physical density."""
+        return self.fill(self._smoothing.forward(self.fill(values))[self.free])
+
+    def adjoint(self, gradient: Floats) -> Floats:
+        """A gradient in the design variables from one in the density."""
+        return self._smoothing.adjoint(np.where(self.free, gradient, 0))[self.free]
+
+    def destroy(self) -> None:
+        """Free the filter."""
+        self._smoothing.destroy()

@@ -1,0 +1,110 @@
+"""The distributed mesh, as the other layers see it."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.common.errors import InputError
+from rbtofe.common.parallel import Comm, total
+from rbtofe.geometry.reference import nodal_integrals
+
+
+@dataclass(frozen=True)
+class Region:
+    """Mesh entities of one dimension, or points anywhere.
+
+    Attributes:
+        dim: 0 for points, 1 for edges, and so on.
+        entities: Local indices of the owned entities.
+        points: Replicated coordinates, which stand in for entities where `dim` is 0.
+    """
+
+    dim: int
+    entities: Indices
+    points: Floats | None = None
+
+
+class Domain:
+    """A first-order mesh without ghost cells. Constructing it is collective.
+
+    Cell arrays cover the owned cells. Node arrays cover the owned nodes, then the ghosts.
+
+    Attributes:
+        mesh: The DOLFINx mesh.
+        groups: The regions under each physical group's name and number; None where the group
+            is not part of the mesh.
+        cell_size: The replicated mean edge length of a typical cell.
+    """
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
+        self.mesh = mesh
+        self.comm: Comm = mesh.comm
+        self.dim: int = mesh.topology.dim
+        self.groups: dict[str, list[Region | None]] = {}
+        self.node_map = mesh.geometry.index_map()
+        self.coordinates: Floats = mesh.geometry.x[:, : self.dim]
+        self.cell_nodes: Indices = mesh.geometry.dofmaps[0]
+        self.cell_count: int = mesh.topology.index_map(self.dim).size_global
+        self.lower = total(self.comm, self.coordinates.min(axis=0, initial=np.inf), MPI.MIN)
+        self.upper = total(self.comm, self.coordinates.max(axis=0, initial=-np.inf), MPI.MAX)
+
+        corners = self.coordinates[self.cell_nodes]
+        self.midpoints: Floats = corners.mean(axis=1)
+        plain, signed = nodal_integrals(self.dim, corners)
+        self.volumes: Floats = plain.sum(axis=1)
+        self._refuse_flat_cells(np.ptp(corners, axis=1).max(axis=1), np.abs(signed.sum((1, 2))))
+        # A regular simplex of edge h has 0.433 h² or 0.118 h³.
+        per_cube = (0.433, 0.118)[self.dim - 2] if self.cell_nodes.shape[1] == self.dim + 1 else 1
+        mean_log = total(self.comm, np.log(self.volumes / per_cube).sum()) / self.cell_count
+        self.cell_size = float(np.exp(mean_log / self.dim))
+        self.volume = float(total(self.comm, self.volumes.sum()))
+
+    def _refuse_flat_cells(self, extents: Floats, net_volumes: Floats) -> None:
+        bad = (net_volumes <= 1e-12 * extents**self.dim) | (net_volumes < 0.9 * self.volumes)
+        places = self.comm.allreduce(self.midpoints[bad][:1].tolist())
+        if places:
+            raise InputError(
+                f"the mesh has flat or tangled cells ({self.comm.allreduce(int(bad.sum()))} in "
+                f"all), one near {describe_point(np.array(places[0]))}. Mesh it again."
+            )
+
+    @property
+    def tolerance(self) -> float:
+        """The distance below which two coordinates count as equal."""
+        return 1e-3 * self.cell_size
+
+    def entity_nodes(self, dim: int, entities: Indices) -> Indices:
+        """A row of local nodes for each entity. Collective."""
+        if dim == self.dim:
+            return self.cell_nodes[entities]
+        self.mesh.topology.create_connectivity(dim, self.dim)
+        self.mesh.topology.create_connectivity(self.dim, dim)
+        return dolfinx.mesh.entities_to_geometry(self.mesh, dim, entities.astype(np.int32))
+
+    def accumulate(self, values: Floats) -> Floats:
+        """Sum the ranks' parts of a nodal array, and give owners and ghosts the sum. Collective."""
+        vector = dolfinx.la.vector(self.node_map, int(np.prod(values.shape[1:])))
+        vector.array[:] = values.ravel()
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        vector.scatter_forward()
+        return vector.array.reshape(values.shape).copy()
+
+    def with_ghosts(self, owned: Floats) -> Floats:
+        """Extend an array on the owned nodes to the ghosts. Collective."""
+        ghosts = np.zeros((self.node_map.num_ghosts, *owned.shape[1:]))
+        return self.accumulate(np.concatenate([owned, ghosts]))
+
+    def mark(self, nodes: Indices) -> Mask:
+        """The local nodes that any rank lists. Collective."""
+        marks = np.zeros(len(self.coordinates))
+        marks[nodes] = 1
+        return self.accumulate(marks) > 0
+
+
+def describe_point(point: Floats) -> str:
+    """Coordinates for a message."""
+    return f"({', '.join(f'{value + 0.0:.6g}' for value in point)})"

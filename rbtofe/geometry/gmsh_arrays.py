@@ -1,0 +1,108 @@
+"""Take the cells and physical groups out of Gmsh's current model."""
+
+import gmsh
+import numpy as np
+
+from rbtofe.common.arrays import Floats, Indices
+from rbtofe.common.errors import InputError
+from rbtofe.geometry.mesh_data import Group, MeshData
+
+_CELL_TYPES = {
+    (2, 3): "triangle",
+    (2, 4): "quadrilateral",
+    (3, 4): "tetrahedron",
+    (3, 8): "hexahedron",
+}
+# Gmsh goes round a face; DOLFINx counts along the axes.
+_ORDER = {(2, 4): [0, 1, 3, 2], (3, 8): [0, 1, 3, 2, 4, 5, 7, 6]}
+
+
+def extract_mesh() -> MeshData:
+    """Every cell of the highest dimension, once, whatever groups it is in."""
+    dim = next((d for d in (3, 2) if len(gmsh.model.mesh.getElementTypes(d))), None)
+    if dim is None:
+        raise InputError("it holds no surface or volume cells. Is it a complete, meshed Gmsh file?")
+    kinds = [gmsh.model.mesh.getElementProperties(k) for k in gmsh.model.mesh.getElementTypes(dim)]
+    corners = {kind[5] for kind in kinds}
+    split = dim == 2 and len(corners) > 1
+    if dim == 3 and corners not in ({4}, {8}):
+        raise InputError(
+            f"it holds {', '.join(kind[0] for kind in kinds)} cells. "
+            "Mesh it with tetrahedra alone, or with hexahedra alone."
+        )
+    notes = []
+    if split:
+        notes.append("the mesh mixes cell types, so each quadrilateral is cut into two triangles.")
+    if any(kind[2] > 1 for kind in kinds):
+        notes.append("higher-order cells are made straight: only their corners are kept.")
+
+    node_tags, coordinates, _ = gmsh.model.mesh.getNodes()
+    order = np.argsort(node_tags)
+    node_tags, coordinates = node_tags[order].astype(np.int64), coordinates.reshape(-1, 3)[order]
+    listed = _elements(dim, [-1], split)
+    used, renumbered = np.unique(listed, return_inverse=True)
+    # An MSH 2.2 file lists a cell once for each group that holds it.
+    identities, first = np.unique(_identity(listed), return_index=True)
+    cells = renumbered.reshape(listed.shape)[np.sort(first)]
+    cell_of_identity = np.argsort(np.argsort(first))
+    points = _in_plane(coordinates[np.searchsorted(node_tags, used)], dim)
+
+    groups = []
+    for group_dim, tag in gmsh.model.getPhysicalGroups():
+        names = tuple(filter(None, (gmsh.model.getPhysicalName(group_dim, tag), str(tag))))
+        entities = list(gmsh.model.getEntitiesForPhysicalGroup(group_dim, tag))
+        if group_dim == 0:
+            places = [_place(entity)[:dim] for entity in entities]
+            groups.append(Group(names, 0, np.reshape(places, (-1, dim))))
+            continue
+        rows = _elements(group_dim, entities, split) if group_dim <= dim else np.empty((0, 0), int)
+        if not (rows.size and np.isin(rows, used).all()):
+            groups.append(Group(names, group_dim, np.empty((0, 0), int), attached=False))
+        elif group_dim == dim:
+            members = cell_of_identity[np.searchsorted(identities, _identity(rows))]
+            groups.append(Group(names, dim, np.unique(members)))
+        else:
+            once = np.unique(_identity(rows), return_index=True)[1]
+            groups.append(Group(names, group_dim, np.searchsorted(used, rows[once])))
+    return MeshData(_CELL_TYPES[dim, cells.shape[1]], points, cells, tuple(groups), tuple(notes))
+
+
+def _elements(dim: int, entities: list[int], split: bool) -> Indices:
+    """Corner node tags of the elements of some entities; empty if their shapes differ."""
+    blocks = []
+    for entity in entities:
+        kinds, _, node_lists = gmsh.model.mesh.getElements(dim, entity)
+        for kind, nodes in zip(kinds, node_lists, strict=True):
+            _, _, _, count, _, corners = gmsh.model.mesh.getElementProperties(kind)
+            rows = nodes.reshape(-1, count)[:, :corners].astype(np.int64)
+            if split and corners == 4:
+                blocks.append(rows[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3))
+            else:
+                blocks.append(rows[:, _ORDER.get((dim, corners), slice(None))])
+    if len({block.shape[1] for block in blocks}) != 1:
+        return np.empty((0, 0), np.int64)
+    return np.concatenate(blocks)
+
+
+def _identity(rows: Indices) -> np.ndarray:
+    """One sortable item for each row, the same whatever the order of its nodes."""
+    ordered = np.ascontiguousarray(np.sort(rows, axis=1))
+    return ordered.view(f"V{ordered.itemsize * rows.shape[1]}").ravel()
+
+
+def _place(point: int) -> Floats:
+    coordinates = gmsh.model.mesh.getNodes(0, point)[1]
+    if len(coordinates):
+        return coordinates[:3]
+    nodes = gmsh.model.mesh.getElements(0, point)[2]
+    return gmsh.model.mesh.getNode(nodes[0][0])[0] if nodes else gmsh.model.getValue(0, point, [])
+
+
+def _in_plane(points: Floats, dim: int) -> Floats:
+    extent = np.ptp(points, axis=0)
+    if dim == 2 and extent[2] > 1e-9 * extent.max():
+        raise InputError(
+            "it holds a surface that does not lie in an x-y plane, and no volume cells. "
+            "Define a Volume (and in a .msh file a Physical Volume) for a 3D problem."
+        )
+    return np.ascontiguousarray(points[:, :dim])

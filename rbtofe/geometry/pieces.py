@@ -1,0 +1,25 @@
+"""Find the connected pieces of a distributed mesh."""
+
+import numpy as np
+from scipy import sparse
+
+from rbtofe.common.arrays import Indices
+from rbtofe.geometry.domain import Domain
+
+
+def _components(count: int, first: Indices, second: Indices) -> tuple[int, Indices]:
+    links = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
+    return sparse.csgraph.connected_components(links, directed=False)
+
+
+def label_pieces(domain: Domain) -> tuple[int, Indices]:
+    """The number of pieces that share no node, and each local node's piece. Collective."""
+    comm, cells, owned = domain.comm, domain.cell_nodes, domain.node_map.size_local
+    hubs = np.repeat(cells[:, 0], cells.shape[1])
+    count, labels = _components(len(domain.coordinates), hubs, cells.ravel())
+    labels = labels + (comm.exscan(count) or 0)
+    # A ghost node ties its local piece to the piece that its owner sees.
+    at_owner = domain.with_ghosts(labels[:owned].astype(float)).astype(int)
+    ties = np.concatenate(comm.allgather(np.unique(np.column_stack([labels, at_owner]), axis=0)))
+    pieces, merged = _components(comm.allreduce(count), ties[:, 0], ties[:, 1])
+    return pieces, merged[labels]

@@ -1,0 +1,110 @@
+"""Select parts of a domain by physical group or by coordinates. All of it is collective."""
+
+from collections.abc import Mapping
+
+import dolfinx
+import numpy as np
+
+from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.common.errors import InputError, suggest
+from rbtofe.geometry.domain import Domain, Region, describe_point
+from rbtofe.geometry.points import nearest_node
+
+# A group's name or number, or for some axes the least and greatest coordinate.
+type Selector = str | Mapping[str, tuple[float, float]]
+AXES = "xyz"
+
+
+def select_nodes(domain: Domain, selector: Selector) -> Mask:
+    """The local nodes in a region."""
+    if not isinstance(selector, str):
+        nodes = _within(domain, selector, domain.coordinates)
+        if not domain.comm.allreduce(int(nodes.sum())):
+            raise _nothing_there(domain)
+        return nodes
+    listed = [np.empty(0, int)]
+    for region in _group(domain, selector):
+        if region.points is not None:
+            listed += [nearest_node(domain, point) for point in region.points]
+        else:
+            listed.append(domain.entity_nodes(region.dim, region.entities).ravel())
+    return domain.mark(np.concatenate(listed))
+
+
+def select_cells(domain: Domain, selector: Selector) -> Mask:
+    """The owned cells in a region, or those that touch it if it is a point, edge or face."""
+    region = select_region(domain, selector)
+    if region.dim < domain.dim:
+        return np.any(select_nodes(domain, selector)[domain.cell_nodes], axis=1)
+    return np.isin(np.arange(len(domain.volumes)), region.entities)
+
+
+def select_region(domain: Domain, selector: Selector, *, boundary: bool = False) -> Region:
+    """The entities of the highest dimension that a region holds.
+
+    By coordinates, a cell counts if its centre is inside, and a face or an edge if all of it is.
+    With `boundary`, the region is the outer facets alone, if it holds any.
+    """
+    if isinstance(selector, str):
+        regions = _group(domain, selector)
+        return max(regions, key=lambda one: (boundary and one.dim == domain.dim - 1, one.dim))
+    pinned = sum(low == high for low, high in selector.values())
+    inside = _within(domain, selector, domain.coordinates)
+    if boundary:
+        facets = outer_facets(domain)
+        facets = facets[inside[domain.entity_nodes(domain.dim - 1, facets)].all(axis=1)]
+        if domain.comm.allreduce(len(facets)):
+            return Region(domain.dim - 1, facets)
+    for dim in range(domain.dim - pinned, -1, -1):
+        if dim == domain.dim:
+            chosen = _within(domain, selector, domain.midpoints)
+        else:
+            domain.mesh.topology.create_entities(dim)
+            owned = np.arange(domain.mesh.topology.index_map(dim).size_local)
+            chosen = np.all(inside[domain.entity_nodes(dim, owned)], axis=1)
+        if domain.comm.allreduce(int(chosen.sum())):
+            return Region(dim, np.flatnonzero(chosen))
+    raise _nothing_there(domain)
+
+
+def outer_facets(domain: Domain) -> Indices:
+    """The owned facets on the boundary."""
+    domain.mesh.topology.create_connectivity(domain.dim - 1, domain.dim)
+    return dolfinx.mesh.exterior_facet_indices(domain.mesh.topology)
+
+
+def _group(domain: Domain, name: str) -> list[Region]:
+    alike = [other for other in domain.groups if other.lower() == name.lower()]
+    if name not in domain.groups and len(alike) != 1:
+        names = [other for other in domain.groups if not other.isdigit()] or domain.groups
+        raise InputError(
+            f"there is no physical group {name!r}. {suggest(name, names)} "
+            "Coordinates, such as { x = 0 }, also select a region."
+        )
+    regions = domain.groups[name if name in domain.groups else alike[0]]
+    if name.isdigit() and len(regions) > 1:
+        raise InputError(f"groups of several dimensions have the number {name}. Use a name.")
+    if any(region is None for region in regions):
+        raise InputError(
+            f"the physical group {name!r} is not part of the cells' mesh. "
+            "Embed it in the surface or volume, or join them with BooleanFragments."
+        )
+    return [region for region in regions if region is not None]
+
+
+def _within(domain: Domain, ranges: Mapping[str, tuple[float, float]], points: Floats) -> Mask:
+    inside = np.ones(len(points), dtype=bool)
+    for axis, (low, high) in ranges.items():
+        if AXES.index(axis) >= domain.dim:
+            raise InputError("the domain is 2D, and has no z.")
+        along = points[:, AXES.index(axis)]
+        inside &= (along >= low - domain.tolerance) & (along <= high + domain.tolerance)
+    return inside
+
+
+def _nothing_there(domain: Domain) -> InputError:
+    return InputError(
+        f"no node lies there. The mesh spans {describe_point(domain.lower)} to "
+        f"{describe_point(domain.upper)}, in cells of about {domain.cell_size:.3g}. "
+        "Correct the coordinates, or give a range such as { x = [0, 0.1] }."
+    )

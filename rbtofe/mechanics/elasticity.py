@@ -1,0 +1,39 @@
+"""Linear elasticity in UFL, and the SIMP law."""
+
+import dolfinx
+import numpy as np
+import ufl
+
+from rbtofe.common.arrays import Floats
+
+VOID_STIFFNESS = 1e-9
+
+
+def elasticity_form(
+    mesh: dolfinx.mesh.Mesh, poisson: float, plane: str = "stress", thickness: float = 1.0
+) -> ufl.Form:
+    """∫ σ(u) : ε(v) for a modulus of 1, on fully integrated first-order elements. Collective.
+
+    `plane` and `thickness` apply in 2D.
+    """
+    dim = mesh.topology.dim
+    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1, (dim,)))
+    shear = 1 / (2 * (1 + poisson))
+    lame = 2 * shear * poisson / (1 - (poisson if dim == 2 and plane == "stress" else 2 * poisson))
+    depth = thickness if dim == 2 else 1.0
+    mu, lam = (dolfinx.fem.Constant(mesh, np.float64(depth * value)) for value in (shear, lame))
+
+    strain = ufl.sym(ufl.grad(ufl.TrialFunction(space)))
+    stress = 2 * mu * strain + lam * ufl.tr(strain) * ufl.Identity(dim)
+    measure = ufl.dx(degree=0 if mesh.ufl_cell().is_simplex else 2)
+    return ufl.inner(stress, ufl.sym(ufl.grad(ufl.TestFunction(space)))) * measure
+
+
+def simp(density: Floats, penalty: float) -> Floats:
+    """The relative modulus 1e-9 + (1 − 1e-9) ρ^p."""
+    return VOID_STIFFNESS + (1 - VOID_STIFFNESS) * density**penalty
+
+
+def simp_slope(density: Floats, penalty: float) -> Floats:
+    """The derivative of `simp` in the density."""
+    return (1 - VOID_STIFFNESS) * penalty * density ** (penalty - 1)

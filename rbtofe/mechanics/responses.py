@@ -1,0 +1,74 @@
+"""Responses R(x, ρ) = h(b(x), A(ρ)) / E(x), and their derivatives. Nothing here is collective."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats
+from rbtofe.mechanics.loads import Loading
+from rbtofe.mechanics.measures import Measure
+from rbtofe.mechanics.structure import State
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A number, or the random variable in column `index` of x, whose mean is then `mean`."""
+
+    mean: float
+    index: int | None = None
+
+    def value(self, x: Floats) -> Floats:
+        """The values at points of shape (points, n)."""
+        return np.full(len(x), self.mean) if self.index is None else x[:, self.index]
+
+    def gradient(self, size: int) -> Floats:
+        """The gradient in x."""
+        return (np.arange(size) == self.index).astype(float)
+
+
+@dataclass(frozen=True)
+class Response:
+    """A measure under one load case, with a modulus that scales the whole body."""
+
+    measure: Measure
+    loading: Loading
+    modulus: Quantity
+
+    def _softness(self, x: Floats) -> Floats:
+        """1/E. A modulus that falls to zero or below leaves no stiffness, not a negative one."""
+        return 1 / np.maximum(self.modulus.value(x), 1e-12 * self.modulus.mean)
+
+    def value(self, state: State, x: Floats) -> Floats:
+        """R at points of shape (points, n)."""
+        return self.measure.value(state.flexibility, self.loading.value(x)) * self._softness(x)
+
+    def derivatives(self, state: State, x: Floats) -> tuple[Floats, Floats]:
+        """∂R/∂x and ∂²R/∂x² at one point."""
+        slope, bend = self.measure.derivatives(state.flexibility, self.loading.value(x[None])[0])
+        jacobian, load_bend = self.loading.derivatives(x)
+        softness, stiffening = self._softness(x[None])[0], self.modulus.gradient(len(x))
+        gradient = softness * (slope @ jacobian - self.value(state, x[None])[0] * stiffening)
+        cross = np.outer(gradient, stiffening)
+        hessian = jacobian.T @ bend @ jacobian + np.tensordot(slope, load_bend, 1)
+        return gradient, softness * (hessian - cross - cross.T)
+
+    def design_gradient(
+        self, state: State, points: Floats, weights: Floats, shifts: Floats | None = None
+    ) -> Floats:
+        """Σ_p w_p ∂R/∂ρ(x_p) + Σ_p v_p · ∂²R/∂x∂ρ(x_p) on the owned cells, in one pass over them.
+
+        Args:
+            state: The solved design.
+            points: The x_p, of shape (points, n).
+            weights: The w_p.
+            shifts: The v_p, of shape (points, n), where mixed derivatives are wanted.
+        """
+        flexibility, loads = state.flexibility, self.loading.value(points)
+        softness, combined = self._softness(points), np.zeros_like(flexibility)
+        if shifts is not None:
+            weights = weights - softness * (shifts @ self.modulus.gradient(points.shape[1]))
+            for x, load, shift, soft in zip(points, loads, shifts, softness, strict=True):
+                change = self.loading.derivatives(x)[0] @ shift
+                combined += soft * self.measure.mixed_weights(flexibility, load, change)
+        combined += self.measure.weights(flexibility, loads, weights * softness)
+        return state.design_gradient(combined)

@@ -1,0 +1,127 @@
+"""The optimization loop. It knows objectives and constraints only as `Function`s."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats
+from rbtofe.common.errors import SolverError
+from rbtofe.common.parallel import Comm, total
+from rbtofe.mechanics.structure import State
+from rbtofe.optimization.mma import MovingAsymptotes
+from rbtofe.optimization.model import Constraint, Function, Model
+from rbtofe.optimization.objectives import volume_fraction
+from rbtofe.optimization.stopping import Stopping
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One row of the history; replicated.
+
+    Attributes:
+        number: Counted from 1, which is the starting design.
+        objective: Its value.
+        volume_fraction: The design's.
+        seconds: This iteration's wall time.
+        linear_solves: This iteration's.
+        levels: For each limit, the response that is held to its bound.
+    """
+
+    number: int
+    objective: float
+    volume_fraction: float
+    seconds: float
+    linear_solves: int
+    levels: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Task:
+    """What to minimize, and how long to try.
+
+    Attributes:
+        objective: The function to minimize.
+        constraints: Those to hold.
+        initial: The uniform start; None lets the limits and `fullest` choose it.
+        fullest: The largest uniform design that a bound on the volume allows, if there is one.
+        max_iterations: The budget.
+        tolerance: See `Stopping`.
+    """
+
+    objective: Function
+    constraints: Sequence[Constraint]
+    initial: float | None
+    fullest: float | None
+    max_iterations: int
+    tolerance: float
+
+
+def minimize(model: Model, task: Task, observe: Callable[[Iteration], None]) -> tuple[str, State]:
+    """Run the loop, and return why it ended and its last design. Collective."""
+    structure, design, constraints = model.structure, model.design, task.constraints
+    comm = structure.domain.comm
+    start, hopeless = _starting_value(model, task)
+    x = np.full(int(design.free.sum()), start)
+    optimizer = MovingAsymptotes(comm, len(constraints))
+    stopping = Stopping(task.max_iterations, task.tolerance, lands=bool(model.limits))
+    number = 0
+    while True:
+        number, began, solves = number + 1, time.perf_counter(), structure.solver.solves
+        state = structure.analyze(design.fill(1.0) if hopeless else design.forward(x))
+        functions = [task.objective, *(constraint.function for constraint in constraints)]
+        terms = [function.evaluate(state, stopping.landing) for function in functions]
+        # Rank 0's numbers decide every branch, so rounding cannot split the ranks.
+        table = comm.bcast(np.array([(term.value, term.tolerance, term.level) for term in terms]))
+        if not np.isfinite(table).all():
+            raise SolverError(f"a response is not finite in iteration {number}. Check the units.")
+        objective, (values, tolerances, levels) = float(table[0, 0]), table[1:].T
+
+        status = stopping.status(objective, values, tolerances, optimizer.multipliers)
+        status = "infeasible" if hopeless else status
+        if status is None:
+            gradients = np.array([design.adjoint(term.gradient) for term in terms])
+            gradients[0] /= abs(objective) or 1
+            gaps = np.where(optimizer.multipliers > 0, values, np.maximum(values, 0))
+            move = stopping.move(_least_move(comm, x, gaps, gradients[1:]))
+            x = optimizer.step(x, values, gradients, move)
+        pairs = zip(constraints, levels.tolist(), strict=True)
+        observe(
+            Iteration(
+                number,
+                objective,
+                volume_fraction(structure.domain, state.density),
+                comm.bcast(time.perf_counter() - began),
+                structure.solver.solves - solves,
+                {each.limit.name: level for each, level in pairs if each.limit is not None},
+            )
+        )
+        if status is not None:
+            return status, state
+
+
+def _starting_value(model: Model, task: Task) -> tuple[float, bool]:
+    """The uniform start, and whether the solid part already shows that no design will do.
+
+    Responses of a uniform design go as 1/ρ^p, so one look at the solid part gives the density
+    that just meets the limits, in any units.
+    """
+    usage, hopeless = 0.0, False
+    if limited := [constraint for constraint in task.constraints if constraint.limit]:
+        solid = model.structure.analyze(model.design.fill(1.0))
+        for constraint in limited:
+            term = constraint.function.evaluate(solid, False)
+            usage = max(usage, term.usage)
+            hopeless |= constraint.solid_is_best and term.value > term.tolerance
+    enough = np.clip(usage ** (1 / model.structure.penalty), 0.01, 1) if usage > 0 else 0.5
+    start = task.initial or task.fullest or float(enough)
+    return model.structure.domain.comm.bcast((start, hopeless))
+
+
+def _least_move(comm: Comm, x: Floats, gaps: Floats, gradients: Floats) -> float:
+    """To first order, the smallest move limit within which every gap can be closed."""
+    downhill = np.sign(gaps)[:, None] * gradients
+    room = np.where(downhill > 0, x, 1 - x) > 0.01
+    reach = total(comm, np.sum(np.abs(gradients) * room, axis=1))
+    return float(np.max(np.abs(gaps) / np.maximum(reach, 1e-12), initial=0))

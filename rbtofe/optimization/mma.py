@@ -1,0 +1,157 @@
+"""The method of moving asymptotes (Svanberg 1987) for variables in [0, 1] spread over ranks.
+
+Each function is replaced by Σ_j p_j/(U_j − x_j) + q_j/(x_j − L_j). That subproblem is separable,
+so it is solved through its dual, which has one unknown for each constraint and needs only sums
+over the ranks.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from rbtofe.common.arrays import Floats
+from rbtofe.common.parallel import Comm, total
+
+# The price of a unit of violation. A multiplier reaches it when the subproblem is infeasible.
+PRICE = 1e3
+_CLOSEST, _FARTHEST = 1e-4, 10.0
+
+
+class MovingAsymptotes:
+    """Minimizes f_0 subject to f_i ≤ 0, for functions of order 1. All calls are collective.
+
+    Attributes:
+        multipliers: Those of the constraints in the last subproblem; replicated.
+    """
+
+    def __init__(self, comm: Comm, constraints: int) -> None:
+        self._comm = comm
+        self.multipliers = np.zeros(constraints)
+        self._earlier: list[Floats] = []
+        self._gap = np.empty(0)
+
+    def step(self, x: Floats, values: Floats, gradients: Floats, move: float) -> Floats:
+        """The next design.
+
+        Args:
+            x: This rank's variables.
+            values: The constraints f_i; replicated.
+            gradients: This rank's part of them all, the objective's in the first row.
+            move: The most that a variable may change.
+        """
+        count = self._comm.allreduce(len(x))
+        sums = total(self._comm, [x.sum(), *np.abs(gradients).sum(axis=1)]) / count
+        if len(self._earlier) < 2:
+            # SIMP bends on the scale of the density, so a light design needs nearer asymptotes.
+            self._gap = np.full(len(x), np.clip(2 * sums[0], 0.02, 0.5))
+        else:
+            last, before = self._earlier
+            trend = (x - last) * (last - before)
+            self._gap *= np.where(trend > 0, 1.2, np.where(trend < 0, 0.7, 1))
+            self._gap = np.clip(self._gap, _CLOSEST, _FARTHEST)
+        self._earlier = [x, *self._earlier[:1]]
+
+        reach = np.minimum(0.9 * self._gap, move)
+        # At zero the SIMP gradient vanishes for good, so a variable only ever approaches it.
+        lowest = np.maximum(x - reach, np.maximum(0.2 * x, np.minimum(x, 1e-7)))
+        convexity = 1e-3 * np.abs(gradients) + 1e-5 * sums[1:, None]
+        subproblem = _Subproblem(
+            self._comm,
+            values,
+            np.maximum(gradients, 0) + convexity,
+            np.maximum(-gradients, 0) + convexity,
+            self._gap,
+            lowest - x,
+            np.minimum(reach, 1 - x),
+        )
+        self.multipliers = subproblem.solve_dual(self.multipliers)
+        return np.clip(x + subproblem.best_step(self.multipliers), 0, 1)
+
+
+@dataclass(frozen=True)
+class _Subproblem:
+    """f_i(x + d) ≈ f_i(x) + Σ_j g d (P_ij/(g − d) − Q_ij/(g + d)), with asymptotes at ±g."""
+
+    comm: Comm
+    values: Floats
+    rising: Floats
+    falling: Floats
+    gap: Floats
+    least: Floats
+    most: Floats
+
+    def best_step(self, multipliers: Floats) -> Floats:
+        """The step that minimizes the Lagrangian."""
+        weights = np.append(1, multipliers)
+        up, down = np.sqrt(weights @ self.rising), np.sqrt(weights @ self.falling)
+        return np.clip(self.gap * (down - up) / (down + up + 1e-300), self.least, self.most)
+
+    def constraints(self, multipliers: Floats) -> Floats:
+        """The approximate f_i at the best step, which is the dual function's gradient."""
+        step, gap = self.best_step(multipliers), self.gap
+        change = self.rising[1:] @ (gap * step / (gap - step))
+        change -= self.falling[1:] @ (gap * step / (gap + step))
+        return self.values + total(self.comm, change)
+
+    def curvature(self, multipliers: Floats) -> Floats:
+        """Minus the dual function's Hessian."""
+        step = self.best_step(multipliers)
+        free = (self.least < step) & (step < self.most)
+        step, gap, weights = step[free], self.gap[free], np.append(1, multipliers)
+        up = self.rising[:, free] * (gap / (gap - step)) ** 2
+        down = self.falling[:, free] * (gap / (gap + step)) ** 2
+        bend = 2 * (weights @ up / (gap - step) + weights @ down / (gap + step))
+        slopes = (up - down)[1:]
+        return total(self.comm, slopes / (bend + 1e-300) @ slopes.T)
+
+    def solve_dual(self, multipliers: Floats) -> Floats:
+        """Maximize the concave dual on [0, PRICE] by projected Newton steps."""
+        for _ in range(50 + 10 * len(multipliers)):
+            slope = self.constraints(multipliers)
+            free = ~_blocked(multipliers, slope)
+            if np.abs(slope[free]).max(initial=0) < 1e-10:
+                break
+            curvature = self.curvature(multipliers)
+            # The shift covers duplicate constraints, and steps that lie wholly on their bounds.
+            curvature += np.diag(1e-8 * np.diag(curvature) + 1e-12)
+            direction = np.zeros_like(slope)
+            while free.any():
+                direction[free] = np.linalg.solve(curvature[np.ix_(free, free)], slope[free])
+                stuck = _blocked(multipliers, direction)
+                if not stuck.any():
+                    break
+                free, direction = free & ~stuck, np.zeros_like(slope)
+            if not direction.any():
+                direction = np.where(_blocked(multipliers, slope), 0, slope)
+            moved = self._climb(multipliers, self.comm.bcast(direction))
+            if np.allclose(moved, multipliers, rtol=1e-14, atol=0):
+                return moved
+            multipliers = moved
+        return multipliers
+
+    def _climb(self, start: Floats, direction: Floats) -> Floats:
+        """Go along a direction to near the dual's maximum on it, or to a bound."""
+        walls = np.where(direction > 0, PRICE, 0)
+        room = np.divide(
+            walls - start, direction, np.full(len(start), np.inf), where=direction != 0
+        )
+
+        def at(length: float) -> Floats:
+            return np.where(length >= room, walls, np.clip(start + length * direction, 0, PRICE))
+
+        def rise(length: float) -> float:
+            return float(self.constraints(at(length)) @ direction)
+
+        initial, short, long = rise(0), 0.0, min(1.0, room.min())
+        if initial <= 0:
+            return start
+        while (final := rise(long)) > 0.1 * initial and long < room.min():
+            short, long = long, min(4 * long, room.min())
+        if final >= -0.01 * initial:
+            return at(long)
+        return at(optimize.brentq(rise, short, long, xtol=1e-300, rtol=1e-4, disp=False))
+
+
+def _blocked(multipliers: Floats, direction: Floats) -> np.ndarray:
+    return ((multipliers <= 0) & (direction < 0)) | ((multipliers >= PRICE) & (direction > 0))

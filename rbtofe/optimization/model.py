@@ -1,0 +1,76 @@
+"""What the loop works on, and what plugs into it."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from rbtofe.common.arrays import Floats
+from rbtofe.design.maps import PassiveRegions
+from rbtofe.mechanics.limits import Limit
+from rbtofe.mechanics.responses import Response
+from rbtofe.mechanics.structure import State, Structure
+from rbtofe.reliability.nataf import RandomVector
+
+
+@dataclass(frozen=True)
+class Model:
+    """A structure, its uncertainty, and the limits on it.
+
+    Attributes:
+        structure: The mesh, supports and loads.
+        design: From design variables to density.
+        variables: The random variables, of which there may be none.
+        limits: The bounds on responses.
+        compliances: The compliance in each load case.
+    """
+
+    structure: Structure
+    design: PassiveRegions
+    variables: RandomVector
+    limits: tuple[Limit, ...]
+    compliances: tuple[Response, ...]
+
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
+        self.design.destroy()
+        self.structure.solver.destroy()
+
+
+@dataclass(frozen=True)
+class Term:
+    """The objective, or a constraint `value` ≤ 0, at one design.
+
+    Attributes:
+        value: Replicated; of order 1 for a constraint.
+        gradient: In the density of the owned cells.
+        tolerance: How near to zero an active constraint has to come.
+        level: For a limit, the response that is held to its bound, in the user's units.
+        usage: For a limit that asks for stiffness, that level over the bound; else 0.
+    """
+
+    value: float
+    gradient: Floats
+    tolerance: float = 1e-4
+    level: float = 0.0
+    usage: float = 0.0
+
+
+class Function(Protocol):
+    """An objective or a constraint."""
+
+    def evaluate(self, state: State, precise: bool) -> Term:
+        """The term for a solved design; `precise` asks for final accuracy. Collective."""
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A function that is to be zero or less.
+
+    Attributes:
+        function: It.
+        limit: The limit that it enforces, if it is that limit's main constraint.
+        solid_is_best: Whether no design can do better than the solid part.
+    """
+
+    function: Function
+    limit: Limit | None = None
+    solid_is_best: bool = False

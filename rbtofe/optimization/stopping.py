@@ -1,0 +1,82 @@
+"""When the loop stops, and how it lands on its constraints first."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats
+from rbtofe.optimization.mma import PRICE
+
+MOVE = 0.2
+_WINDOW = 10
+_PATIENCE = 5
+_LANDING = 6
+
+
+@dataclass
+class Stopping:
+    """Follows a run through replicated numbers alone.
+
+    A probability is steep in the design: 0.1% of compliance can be 2% of it. So a run does not
+    end wherever its last step left it. Once the objective has stalled, or the iterations are
+    about to run out, it lands: constraints are evaluated to final accuracy, and the move limit
+    shrinks until MMA's approximation is exact enough to sit on them.
+
+    Attributes:
+        max_iterations: The budget.
+        tolerance: The relative change of the objective over ten iterations that is a stall.
+        lands: Whether there are constraints steep enough to need a landing.
+        landing: Whether the landing has begun.
+    """
+
+    max_iterations: int
+    tolerance: float
+    lands: bool
+    landing: bool = False
+    _stalled: bool = False
+    _move: float = MOVE
+    _objectives: list[float] = field(default_factory=list)
+    _hopeless: list[float] = field(default_factory=list)
+
+    def status(
+        self, objective: float, values: Floats, tolerances: Floats, multipliers: Floats
+    ) -> str | None:
+        """Take in an iteration, and say why the run ends with it, if it does.
+
+        Args:
+            objective: Its objective.
+            values: Its constraints.
+            tolerances: Theirs.
+            multipliers: Theirs, in the subproblem that led to this iteration.
+        """
+        self._objectives.append(objective)
+        violation = float(np.max(values - tolerances, initial=0))
+        if violation == 0:
+            self._hopeless.clear()
+        elif np.any(multipliers >= PRICE) or self._stalled:
+            self._hopeless.append(violation)
+        if len(self._hopeless) > _PATIENCE and violation > 1e-3:
+            earlier = min(self._hopeless[:-_PATIENCE])
+            if min(self._hopeless[-_PATIENCE:]) > 0.99 * earlier and self._is_flat(_PATIENCE, 0.01):
+                return "infeasible"
+
+        precise = self.landing or not self.lands
+        if not self.landing and self._is_flat(_WINDOW, self.tolerance):
+            self._stalled = True
+        slack = np.any((multipliers > 1e-6) & (values < -tolerances))
+        if self._stalled and precise and violation == 0 and not (slack and self.lands):
+            return "converged"
+        remaining = self.max_iterations - len(self._objectives)
+        closing = remaining <= min(_LANDING, self.max_iterations // 4)
+        self.landing = self.lands and (self._stalled or closing)
+        return None if remaining > 0 else "max_iterations"
+
+    def _is_flat(self, iterations: int, tolerance: float) -> bool:
+        recent = self._objectives[-iterations - 1 :]
+        return len(recent) > iterations and bool(np.ptp(recent) <= tolerance * abs(recent[-1]))
+
+    def move(self, needed: float) -> float:
+        """The next move limit, given the least that would close the constraints' gaps."""
+        if self.landing:
+            self._move = min(MOVE, max(0.3 * self._move, 3 * needed, 1e-7))
+        return self._move

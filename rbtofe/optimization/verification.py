@@ -1,0 +1,92 @@
+"""The final check: each limit's probability again, by another estimator on fresh samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbtofe.common.parallel import from_root, warn
+from rbtofe.mechanics.limits import Limit
+from rbtofe.mechanics.structure import State
+from rbtofe.optimization.model import Model
+from rbtofe.reliability.form import find_design_points
+from rbtofe.reliability.methods import apply_method, disagree
+from rbtofe.reliability.result import Estimate
+
+# The check solves again, so that a loose tolerance in the loop cannot leak into it.
+CHECK_RTOL = 1e-8
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """How one design stands against one limit; replicated.
+
+    Attributes:
+        limit: The limit.
+        at_mean: Its response with every variable at its mean.
+        claimed: The probability by the method that was asked for; None if nothing is random.
+        verified: The independent one.
+        holds_at_mean: Whether the bound that applies at the mean, if any, holds to 0.1%.
+    """
+
+    limit: Limit
+    at_mean: float
+    claimed: Estimate | None
+    verified: Estimate | None
+    holds_at_mean: bool
+
+    @property
+    def misses_target(self) -> bool:
+        """Whether the verified 95% interval lies wholly over 1.05 times the target."""
+        if self.limit.target is None or self.verified is None or self.verified.ci95 is None:
+            return False
+        return self.verified.ci95[0] > 1.05 * self.limit.target
+
+    @property
+    def met(self) -> bool:
+        """Whether the design does all that this limit asks."""
+        return self.holds_at_mean and not self.misses_target
+
+
+def verify(
+    model: Model, state: State, limit: Limit, at_mean: Limit | None, estimator: str, seed: int
+) -> Verdict:
+    """Check one limit, and warn where the result is in doubt. Collective.
+
+    Args:
+        model: The model.
+        state: The solved design.
+        limit: As the user stated it.
+        at_mean: The limit as it has to hold at the mean, if it has to.
+        estimator: The method for the claimed probability.
+        seed: For both estimates, which draw from separate streams.
+    """
+    comm, mean = model.structure.domain.comm, model.variables.mean[None]
+
+    def estimates() -> tuple[Estimate, Estimate]:
+        limit_state = limit.limit_state(state, model.variables)
+        points = find_design_points(limit_state, seed)
+        other = "directional" if estimator == "importance" else "importance"
+        first, second = (apply_method(limit_state, m, points, seed) for m in (estimator, other))
+        return first, second
+
+    claimed = verified = None
+    if len(model.variables):
+        claimed, verified = from_root(comm, estimates)
+        if not (verified.converged or verified.upper_bound):
+            warn(comm, f"limit.{limit.name}: the final check is rough: {verified.message}.")
+        if not (claimed.converged or verified.upper_bound or verified.pf == 1):
+            warn(comm, f"limit.{limit.name}: {claimed.method} is unconverged: {claimed.message}.")
+        elif disagree(claimed, verified):
+            warn(
+                comm,
+                f"limit.{limit.name}: {claimed.method} gives P_f {claimed.pf:.4g}, "
+                f"but the check by {verified.method} gives {verified.pf:.4g}.",
+            )
+    holds = True
+    if at_mean is not None:
+        # A bound of zero has no size of its own, so the response's sensitivity lends it one.
+        size = abs(at_mean.bound.mean) or comm.allreduce(
+            float(abs(at_mean.design_gradient(state, mean, np.ones(1))).sum())
+        )
+        holds = bool(at_mean.margin(state, mean)[0] >= -1e-3 * size)
+    return Verdict(limit, float(limit.response(state, mean)[0]), claimed, verified, holds)

@@ -1,0 +1,117 @@
+"""Supports, load patterns and displacement probes from their tables. All of it is collective."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats, Mask
+from rbtofe.common.errors import InputError, naming
+from rbtofe.common.parallel import total
+from rbtofe.geometry.domain import Domain, Region
+from rbtofe.geometry.points import nearest_node
+from rbtofe.geometry.regions import AXES, Selector, select_nodes, select_region
+from rbtofe.mechanics.loads import Factor, Pattern, turning_parts
+from rbtofe.mechanics.nodal_loads import nodal_measure, unit_pressure
+from rbtofe.mechanics.supports import require_held
+from rbtofe.problem.schema import LimitTable, LoadTable, SupportTable
+from rbtofe.problem.variables import Variables
+
+
+def build_supports(domain: Domain, tables: Sequence[SupportTable]) -> Mask:
+    """The fixed unknowns, of shape (local nodes, dim)."""
+    fixed = np.zeros(domain.coordinates.shape, dtype=bool)
+    for index, table in enumerate(tables):
+        with naming(f"support[{index}].{'at' if table.on is None else 'on'}"):
+            if table.on is None:
+                nodes = domain.mark(nearest_node(domain, np.array(table.at)))
+            else:
+                nodes = select_nodes(domain, table.on)
+        for axis in table.fix or AXES[: domain.dim]:
+            if AXES.index(axis) >= domain.dim:
+                raise InputError(f"support[{index}].fix: the domain is 2D, and has no z.")
+            fixed[nodes, AXES.index(axis)] = True
+    with naming("support"):
+        require_held(domain, fixed)
+    return fixed
+
+
+def build_patterns(
+    domain: Domain, key: str, table: LoadTable, variables: Variables, thickness: float
+) -> list[Pattern]:
+    """One load as patterns: a single one, or three if its angle is random."""
+    forces, scale = _nodal_forces(domain, key, table, thickness), variables.quantity(table.scale)
+    if scale.index is None:
+        forces = scale.mean * forces
+    if table.angle is None:
+        return [Pattern(forces, Factor(scale.index), table.case)]
+
+    stated = table.axis or "z"
+    axis = np.eye(3)[AXES.index(stated)] if isinstance(stated, str) else np.array(stated)
+    if len(axis) != 3 or not axis.any() or (domain.dim == 2 and axis[:2].any()):
+        raise InputError(f"{key}.axis: needs 3 components, not all zero; in 2D it is along z.")
+    steady, cosine, sine = turning_parts(forces, axis)
+    angle = variables.quantity(table.angle)
+    if angle.index is None:
+        turn = np.radians(angle.mean)
+        turned = steady + np.cos(turn) * cosine + np.sin(turn) * sine
+        return [Pattern(turned, Factor(scale.index), table.case)]
+    return [
+        Pattern(cosine, Factor(scale.index, angle.index), table.case),
+        Pattern(sine, Factor(scale.index, angle.index, lag=90), table.case),
+        Pattern(steady, Factor(scale.index), table.case),
+    ]
+
+
+def build_probes(domain: Domain, key: str, table: LimitTable) -> list[Floats]:
+    """The unit loads whose work is a limit's displacement: along its direction, or each axis."""
+    if table.response != "displacement":
+        return []
+    directions = np.eye(domain.dim)
+    if table.direction is not None:
+        direction = _vector(domain, f"{key}.direction", table.direction)
+        if not direction.any():
+            raise InputError(f"{key}.direction: is zero. Leave it out to limit the magnitude.")
+        directions = direction[None] / np.linalg.norm(direction)
+    shares = _shares(domain, key, table.at, table.on)
+    return [np.outer(shares, direction) for direction in directions]
+
+
+def _vector(domain: Domain, key: str, components: Sequence[float]) -> Floats:
+    if len(components) != domain.dim:
+        hint = " A 3D problem needs a Volume in its geometry." if domain.dim == 2 else ""
+        raise InputError(
+            f"{key}: has {len(components)} components, but the mesh is {domain.dim}D.{hint}"
+        )
+    return np.array(components)
+
+
+def _shares(domain: Domain, key: str, at: Sequence[float] | None, on: Selector | None) -> Floats:
+    """Nodal weights that sum to 1, spread evenly over a point or a region."""
+    with naming(f"{key}.{'at' if on is None else 'on'}"):
+        region = (
+            Region(0, np.empty(0, int), np.array([at])) if on is None else select_region(domain, on)
+        )
+        measure = nodal_measure(domain, region)
+    return measure / total(domain.comm, measure.sum())
+
+
+def _nodal_forces(domain: Domain, key: str, table: LoadTable, thickness: float) -> Floats:
+    if table.force is not None:
+        force = _vector(domain, f"{key}.force", table.force)
+        return np.outer(_shares(domain, key, table.at, table.on), force)
+    kind = "body" if table.body else "traction" if table.traction else "pressure"
+    dim = domain.dim - (kind != "body")
+    with naming(f"{key}.on"):
+        region = Region(domain.dim, np.arange(len(domain.volumes)))
+        if table.on is not None:
+            region = select_region(domain, table.on, boundary=kind != "body")
+        if region.dim != dim:
+            shapes = ("points", "edges", "faces", "a volume")
+            raise InputError(
+                f"a {kind} load acts on {shapes[dim]}, but this selects {shapes[region.dim]}. "
+                "Change the region, or give the total as force."
+            )
+        if table.pressure is not None:
+            return thickness * table.pressure * unit_pressure(domain, region)
+    intensity = _vector(domain, f"{key}.{kind}", getattr(table, kind))
+    return thickness * np.outer(nodal_measure(domain, region), intensity)

@@ -1,0 +1,258 @@
+"""The tables and keys of a problem file. docs/problem-file.md says what each means."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, ConfigDict, model_validator
+
+from rbtofe.common.errors import suggest
+from rbtofe.geometry.sources import BOX_CELLS
+from rbtofe.optimization.formulations import FORMULATIONS
+from rbtofe.problem.values import (
+    ONE_OR_MORE,
+    TWO_OR_THREE,
+    Axis,
+    Fraction,
+    NotNegative,
+    Number,
+    NumberOrName,
+    Positive,
+    Region,
+    Vector,
+    number,
+    one_of,
+    whole,
+)
+from rbtofe.reliability.marginals import DISTRIBUTIONS
+from rbtofe.solvers.linear import METHODS
+
+FORMAT = 1
+
+
+class Table(BaseModel):
+    """A table whose keys are known, in any letter case."""
+
+    model_config = ConfigDict(frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            raise ValueError(f"expected a table with keys such as {next(iter(cls.model_fields))}.")
+        folded = {str(key).lower(): value for key, value in data.items()}
+        if len(folded) < len(data):
+            raise ValueError("a key is given twice, in different letter case.")
+        for key in folded:
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key {key!r}. {suggest(key, cls.model_fields)}")
+        return folded
+
+    def _given(self, *keys: str) -> list[str]:
+        return [key for key in keys if getattr(self, key) not in (None, {})]
+
+    def _at_most_one(self, *keys: str) -> None:
+        if len(given := self._given(*keys)) > 1:
+            raise ValueError(f"{' and '.join(given)} exclude each other. Keep one.")
+
+    def _exactly_one(self, *keys: str) -> None:
+        self._at_most_one(*keys)
+        if not self._given(*keys):
+            raise ValueError(f"give one of {', '.join(keys)}.")
+
+    def _only_with(self, what: str, present: bool, *keys: str) -> None:
+        if not present and (given := self._given(*keys)):
+            raise ValueError(f"{given[0]} applies only with {what}. Remove it.")
+
+
+class DomainTable(Table):
+    """[domain]."""
+
+    geometry: str | None = None
+    size: Positive | None = None
+    parameters: dict[str, Number] = {}
+    box: Annotated[tuple[Positive, ...], TWO_OR_THREE] | None = None
+    cells: Annotated[tuple[Annotated[int, whole(1)], ...], TWO_OR_THREE] | None = None
+    cell_type: Annotated[str, one_of(BOX_CELLS[2] + BOX_CELLS[3])] | None = None
+    plane: Annotated[str, one_of(["stress", "strain"])] = "stress"
+    thickness: Positive = 1.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._exactly_one("geometry", "box")
+        self._only_with("box", self.box is not None, "cells", "cell_type")
+        name = (self.geometry or "").lower()
+        if self.geometry is not None and not name.endswith((".geo", ".msh")):
+            raise ValueError(
+                f"geometry {self.geometry!r} must be a .geo or .msh file. "
+                "A .geo file can Merge a CAD file."
+            )
+        self._only_with("a .geo geometry", name.endswith(".geo"), "size", "parameters")
+        if self.box is not None:
+            if len(self.cells or ()) != len(self.box):
+                raise ValueError(
+                    f"cells must give {len(self.box)} counts, one for each side of box."
+                )
+            if self.cell_type not in (None, *BOX_CELLS[len(self.box)]):
+                raise ValueError(
+                    f"cell_type {self.cell_type!r} cannot fill a {len(self.box)}D box."
+                )
+        return self
+
+
+class MaterialTable(Table):
+    """[material]."""
+
+    young: NumberOrName
+    poisson: Annotated[float, number("above -1 and below 0.5", lambda v: -1 < v < 0.5)] = 0.3
+
+
+class RandomTable(Table):
+    """[random.NAME]."""
+
+    distribution: Annotated[str, one_of(DISTRIBUTIONS)]
+    mean: Number | None = None
+    std: Positive | None = None
+    cov: Positive | None = None
+    lower: Number | None = None
+    upper: Number | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._at_most_one("std", "cov")
+        if self.cov is not None and not self.mean:
+            raise ValueError("cov needs a mean that is not zero. Give std instead.")
+        return self
+
+
+class CorrelationTable(Table):
+    """[[correlation]]."""
+
+    between: tuple[str, str]
+    value: Annotated[float, number("strictly between -1 and 1", lambda v: abs(v) < 1)]
+
+
+class SupportTable(Table):
+    """[[support]]."""
+
+    on: Region | None = None
+    at: Vector | None = None
+    fix: Annotated[tuple[Axis, ...], ONE_OR_MORE] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._exactly_one("on", "at")
+        if self.fix == ():
+            raise ValueError("fix lists no axis. Leave it out to fix them all.")
+        return self
+
+
+class LoadTable(Table):
+    """[[load]]."""
+
+    on: Region | None = None
+    at: Vector | None = None
+    force: Vector | None = None
+    traction: Vector | None = None
+    pressure: Number | None = None
+    body: Vector | None = None
+    scale: NumberOrName = 1.0
+    angle: NumberOrName | None = None
+    axis: Vector | Axis | None = None
+    case: str | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._exactly_one("force", "traction", "pressure", "body")
+        self._only_with("force", self.force is not None, "at")
+        self._only_with("angle", self.angle is not None, "axis")
+        self._only_with("force, traction or body", self.pressure is None, "angle")
+        if self.body is None:
+            self._exactly_one("on", "at")
+        return self
+
+
+class LimitTable(Table):
+    """[limit.NAME]."""
+
+    response: Annotated[str, one_of(["compliance", "displacement"])]
+    at: Vector | None = None
+    on: Region | None = None
+    direction: Vector | None = None
+    max: NumberOrName | None = None
+    min: NumberOrName | None = None
+    beta: Annotated[float, number("between -7 and 30", lambda v: -7 <= v <= 30)] | None = None
+    pf: Annotated[float, number("between 0 and 1", lambda v: 1e-200 < v < 1 - 1e-12)] | None = None
+    case: str | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._exactly_one("max", "min")
+        self._at_most_one("pf", "beta")
+        moves = self.response == "displacement"
+        self._only_with('response = "displacement"', moves, "at", "on", "direction")
+        if moves:
+            self._exactly_one("at", "on")
+        return self
+
+
+class DesignTable(Table):
+    """[design]."""
+
+    filter_radius: NotNegative | None = None
+    filter: Annotated[str, one_of(["cone", "helmholtz"])] = "cone"
+    penalty: Annotated[float, number("from 1 to 10", lambda v: 1 <= v <= 10)] = 3.0
+    projection: bool = False
+    initial: Fraction | None = None
+    solid: Annotated[tuple[Region, ...], ONE_OR_MORE] = ()
+    void: Annotated[tuple[Region, ...], ONE_OR_MORE] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.projection:
+            raise ValueError("this version has no projection. Set projection = false.")
+        return self
+
+
+class OptimizeTable(Table):
+    """[optimize]."""
+
+    minimize: Annotated[str, one_of(["volume", "compliance"])] = "volume"
+    volume_fraction: Fraction | None = None
+    std_weight: NotNegative | None = None
+    mass_weight: NotNegative | None = None
+    method: Annotated[str, one_of(FORMULATIONS)] = "auto"
+    safety_factor: Positive = 1.0
+    max_iterations: Annotated[int, whole(1)] = 500
+    tolerance: NotNegative = 2e-4
+    seed: Annotated[int, whole(0)] = 0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        stiffest = self.minimize == "compliance"
+        self._only_with('minimize = "compliance"', stiffest, "std_weight", "mass_weight")
+        return self
+
+
+class SolverTable(Table):
+    """[solver]."""
+
+    method: Annotated[str, one_of(METHODS)] = "auto"
+    rtol: Annotated[float, number("from 1e-14 to 0.1", lambda v: 1e-14 <= v <= 0.1)] = 1e-5
+    petsc: dict[str, str | bool | int | float] = {}
+
+
+class ProblemFile(Table):
+    """The whole file."""
+
+    format: Annotated[int, number(f"{FORMAT} for this version", lambda v: v == FORMAT)] = FORMAT
+    title: str | None = None
+    domain: DomainTable
+    material: MaterialTable
+    random: dict[str, RandomTable] = {}
+    correlation: Annotated[tuple[CorrelationTable, ...], ONE_OR_MORE] = ()
+    support: Annotated[tuple[SupportTable, ...], ONE_OR_MORE]
+    load: Annotated[tuple[LoadTable, ...], ONE_OR_MORE]
+    limit: dict[str, LimitTable] = {}
+    design: DesignTable = DesignTable()
+    optimize: OptimizeTable = OptimizeTable()
+    solver: SolverTable = SolverTable()

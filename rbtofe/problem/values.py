@@ -1,0 +1,101 @@
+"""The kinds of value in a problem file, each with a plain message for a wrong one."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
+
+from rbtofe.common.errors import suggest
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, str) and re.fullmatch(r"\s*[-+]?\d+,\d+\s*", value):
+        raise ValueError(f"{value!r} has a decimal comma. Write {value.replace(',', '.')}.")
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise ValueError(f"expected a number, not {value!r}.")
+    if not math.isfinite(value):
+        raise ValueError(f"expected a finite number, not {value}.")
+    return float(value)
+
+
+def number(words: str = "", test: Callable[[float], bool] = lambda _: True) -> BeforeValidator:
+    """A finite number that passes `test`, which `words` describe."""
+
+    def check(value: Any) -> float:
+        if not test(_number(value)):
+            raise ValueError(f"must be {words}, not {value}.")
+        return float(value)
+
+    return BeforeValidator(check)
+
+
+def whole(least: int) -> BeforeValidator:
+    """An integer of at least `least`; 3.0 counts as one."""
+
+    def check(value: Any) -> int:
+        if _number(value) != int(value) or value < least:
+            raise ValueError(f"must be a whole number of at least {least}, not {value}.")
+        return int(value)
+
+    return BeforeValidator(check)
+
+
+def one_of(choices: Iterable[str]) -> BeforeValidator:
+    """One of some words, in any letter case."""
+    words = tuple(choices)
+
+    def check(value: Any) -> str:
+        word = str(value).strip().lower()
+        if word not in words:
+            raise ValueError(f"{value!r} is not known. {suggest(word, words)}")
+        return word
+
+    return BeforeValidator(check)
+
+
+def _listed(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _vector(value: Any) -> Any:
+    if len(_listed(value)) not in (2, 3):
+        raise ValueError(f"expected a list of 2 or 3 numbers, not {value!r}.")
+    return _listed(value)
+
+
+def _number_or_name(value: Any) -> float | str:
+    return value if isinstance(value, str) else _number(value)
+
+
+def _region(value: Any) -> str | dict[str, tuple[float, float]]:
+    if isinstance(value, str | int) and not isinstance(value, bool):
+        return str(value)
+    if not isinstance(value, Mapping) or not value:
+        raise ValueError(
+            f"expected a physical group's name, or coordinates such as {{ x = 0 }}, not {value!r}."
+        )
+    ranges = {}
+    for axis, ends in value.items():
+        if str(axis).lower() not in ("x", "y", "z"):
+            raise ValueError(f"{axis!r} is not an axis. Choose from 'x', 'y', 'z'.")
+        ends = [_number(end) for end in _listed(ends)]
+        if len(ends) not in (1, 2):
+            raise ValueError(f"{axis} takes a number or [least, greatest].")
+        ranges[axis.lower()] = (min(ends), max(ends))
+    return ranges
+
+
+Number = Annotated[float, number()]
+Positive = Annotated[float, number("positive", lambda value: value > 0)]
+NotNegative = Annotated[float, number("zero or more", lambda value: value >= 0)]
+Fraction = Annotated[float, number("above 0 and at most 1", lambda value: 0 < value <= 1)]
+Axis = Annotated[str, one_of("xyz")]
+NumberOrName = Annotated[float | str, BeforeValidator(_number_or_name)]
+Region = Annotated[str | dict[str, tuple[float, float]], BeforeValidator(_region)]
+ONE_OR_MORE = BeforeValidator(_listed)
+TWO_OR_THREE = BeforeValidator(_vector)
+Vector = Annotated[tuple[Number, ...], TWO_OR_THREE]

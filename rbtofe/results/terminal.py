@@ -1,0 +1,76 @@
+"""What a run prints. Used on rank 0 alone."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from rbtofe.optimization.loop import Iteration
+
+_ENDINGS = {
+    "converged": "Converged after {iterations} iterations",
+    "max_iterations": "NOT CONVERGED: stopped at the limit of {iterations} iterations",
+    "infeasible": "INFEASIBLE: no design was found that meets the limits. The closest one",
+    "assessed": "Assessed",
+}
+
+
+class Display:
+    """A live bar on a terminal, and a line for each iteration in a log."""
+
+    def __init__(self, max_iterations: int) -> None:
+        self._console = Console(highlight=False, markup=False)
+        self._bar = Progress(
+            BarColumn(bar_width=12),
+            MofNCompleteColumn(),
+            TimeElapsedColumn(),
+            TextColumn("{task.description}", markup=False),
+            console=self._console,
+        )
+        self._task = self._bar.add_task("meshing", total=max_iterations)
+
+    def __enter__(self) -> Self:
+        if self._console.is_terminal:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._console.is_terminal:
+            self._bar.stop()
+
+    def show(self, row: Iteration) -> None:
+        """Report an iteration."""
+        figures = f"objective {row.objective:<11.6g} volume fraction {row.volume_fraction:.4f}"
+        figures += "".join(f"  {name} {level:.6g}" for name, level in row.levels.items())
+        if self._console.is_terminal:
+            self._bar.update(self._task, completed=row.number, description=figures)
+        else:
+            print(f"iteration {row.number:4d}  {figures}  {row.seconds:.2f} s", flush=True)
+
+
+def closing_words(summary: dict[str, Any], folder: Path) -> str:
+    """The outcome, each limit's standing, and where the files are."""
+    lines = [
+        f"{_ENDINGS[summary['status']].format(**summary)}: volume {summary['volume']:.6g}, "
+        f"{summary['volume_fraction']:.2%} of the domain ({summary['dofs']:,} unknowns, "
+        f"{summary['solver']} solver, {summary['seconds']:.1f} s)."
+    ]
+    for name, limit in summary["limits"].items():
+        parts = [f"{limit['at_mean']:.6g} at the mean"]
+        if check := limit["verified"]:
+            low, high = check["ci95"]
+            if check["upper_bound"]:
+                parts.append(f"verified P_f below {high:.3g}")
+            else:
+                index = "" if check["beta"] is None else f", beta {check['beta']:.3f}"
+                parts.append(
+                    f"verified P_f {check['pf']:.4g} (95%: {low:.4g} to {high:.4g}{index})"
+                )
+        if limit["target_pf"] is not None:
+            parts.append(f"target {limit['target_pf']:.4g}")
+        lines.append(f"  {name}: {'met' if limit['met'] else 'MISSED'}; {'; '.join(parts)}")
+    lines.append(f"Results: {folder}")
+    if (folder / "design.png").exists():
+        lines.append(f"Picture: {(folder / 'design.png').absolute()}")
+    return "\n".join(lines)

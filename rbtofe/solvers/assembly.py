@@ -1,0 +1,133 @@
+"""Sum weighted element matrices into a distributed PETSc matrix."""
+
+from typing import Any
+
+import numba
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.common.parallel import Comm
+from rbtofe.solvers.elements import ElementMatrices
+
+
+def to_petsc(comm: Comm, rows: sparse.csr_array, owned_columns: int, block: int = 1) -> PETSc.Mat:
+    """A distributed matrix from each rank's own rows, with global column numbers. Collective."""
+    rows.sort_indices()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    size = ((rows.shape[0], None), (owned_columns, None))
+    return PETSc.Mat().createAIJ(size, bsize=block, csr=csr, comm=comm)
+
+
+class Assembler:
+    """K = Σ s_e k_e, in which a fixed unknown keeps its diagonal entry alone. Collective.
+
+    Args:
+        comm: The mesh's communicator.
+        node_map: The DOLFINx index map of the nodes.
+        elements: The k_e.
+        fixed: Of shape (local nodes, block), the same on owners and ghosts.
+    """
+
+    def __init__(self, comm: Comm, node_map: Any, elements: ElementMatrices, fixed: Mask) -> None:
+        self._elements, self._fixed = elements, fixed
+        cells, block, count = elements.cell_nodes, elements.block, len(fixed)
+        starts = np.arange(len(cells) + 1) * cells.shape[1]
+        ones = np.ones(cells.size, dtype=bool)
+        incidence = sparse.csr_array((ones, cells.ravel(), starts), shape=(len(cells), count))
+        pattern = (incidence.T @ incidence).tocsr()
+        pattern.sort_indices()
+        self._starts = pattern.indptr.astype(PETSc.IntType)
+        self._columns = pattern.indices.astype(PETSc.IntType)
+        self._slots = _find_slots(cells, self._starts, self._columns)
+        # PETSc takes whole scalar rows much faster than one block at a time.
+        rows = sparse.kron(pattern, np.ones((block, block), dtype=bool), format="csr")
+        self._rows = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType))
+        self._values = np.zeros(rows.nnz)
+
+        numbers = node_map.local_to_global(np.arange(count, dtype=np.int32))
+        local_to_global = PETSc.LGMap().create(numbers.astype(PETSc.IntType), block, comm)
+        size = ((node_map.size_local * block, None),) * 2
+        outline = PETSc.Mat().create(comm)
+        self.matrix = PETSc.Mat().create(comm)
+        for matrix, kind in ((outline, "preallocator"), (self.matrix, "aij")):
+            matrix.setSizes(size, block)
+            matrix.setType(kind)
+            matrix.setLGMap(local_to_global, local_to_global)
+        outline.setUp()
+        self._insert(outline)
+        outline.preallocatorPreallocate(self.matrix)
+        outline.destroy()
+        local_to_global.destroy()
+
+    def assemble(self, scales: Floats) -> None:
+        """Fill `matrix` for the factors s_e of the owned cells."""
+        elements = self._elements
+        self._values[:] = 0
+        _accumulate(
+            elements.matrices,
+            elements.shape_of,
+            elements.cell_nodes,
+            scales,
+            self._starts,
+            self._slots,
+            self._values,
+        )
+        _decouple(self._starts, self._columns, self._fixed, self._values)
+        self.matrix.zeroEntries()
+        self._insert(self.matrix)
+        self.matrix.setOption(PETSc.Mat.Option.SPD, True)  # every assembly forgets it
+
+    def _insert(self, matrix: PETSc.Mat) -> None:
+        matrix.setValuesLocalCSR(*self._rows, self._values, addv=True)
+        matrix.assemble()
+
+
+@numba.njit(cache=True)
+def _find_slots(cells: Indices, starts: Indices, columns: Indices) -> Indices:
+    """For each pair of a cell's nodes, the place of the second in the row of the first."""
+    slots = np.empty((len(cells), cells.shape[1], cells.shape[1]), np.int16)
+    for cell in range(len(cells)):
+        for a, node in enumerate(cells[cell]):
+            row = columns[starts[node] : starts[node + 1]]
+            for b, other in enumerate(cells[cell]):
+                slots[cell, a, b] = np.searchsorted(row, other)
+    return slots
+
+
+@numba.njit(cache=True, fastmath=True)
+def _accumulate(
+    matrices: Floats,
+    shape_of: Indices,
+    cells: Indices,
+    scales: Floats,
+    starts: Indices,
+    slots: Indices,
+    values: Floats,
+) -> None:
+    corners = cells.shape[1]
+    block = matrices.shape[1] // corners
+    for cell in range(len(cells)):
+        matrix, scale = matrices[shape_of[cell]], scales[cell]
+        for a in range(corners):
+            node = cells[cell, a]
+            width = (starts[node + 1] - starts[node]) * block
+            for i in range(block):
+                row = starts[node] * block**2 + i * width
+                for b in range(corners):
+                    place = row + slots[cell, a, b] * block
+                    for j in range(block):
+                        values[place + j] += scale * matrix[a * block + i, b * block + j]
+
+
+@numba.njit(cache=True)
+def _decouple(starts: Indices, columns: Indices, fixed: Mask, values: Floats) -> None:
+    block, place = fixed.shape[1], 0
+    for node in range(len(fixed)):
+        for i in range(block):
+            for other in columns[starts[node] : starts[node + 1]]:
+                for j in range(block):
+                    if (fixed[node, i] or fixed[other, j]) and (other != node or i != j):
+                        values[place] = 0
+                    place += 1
