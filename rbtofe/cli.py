@@ -1,22 +1,21 @@
 """The `rbtofe` command. DOLFINx loads only once a command needs it."""
 
 import logging
-import os
-import signal
 import sys
 import traceback
-from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
 from cyclopts import App, CycloptsError, Parameter
 
 from rbtofe.common.errors import InputError, SolverError
+from rbtofe.common.process import StopRequest, default_signals, is_root, report_failure, say
 from rbtofe.common.runtime import require_fenicsx
 from rbtofe.version import __version__
 
 if TYPE_CHECKING:
     from rbtofe.api import Problem, Result
+    from rbtofe.optimization.loop import Iteration
 
 app = App(
     name="rbtofe",
@@ -44,12 +43,18 @@ def run(
     from rbtofe.api import optimize
     from rbtofe.results.terminal import Display
 
-    folder, show = out or Path(f"{loaded.name}-results"), None
-    with ExitStack() as stack:
-        if _is_root():
-            show = stack.enter_context(Display(loaded.tables["optimize"]["max_iterations"])).show
-        result = optimize(loaded, folder, force=force, callback=show)
-    return _conclude(result, folder)
+    folder, stop = out or Path(f"{loaded.name}-results"), StopRequest()
+    with Display(loaded.tables["optimize"]["max_iterations"], visible=is_root()) as display:
+
+        def observe(row: "Iteration") -> bool:
+            if row.number == 1:  # before that there is no design to save
+                stop.listen()
+            display.show(row)
+            return stop.number != 0
+
+        result = optimize(loaded, folder, force=force, callback=observe)
+    status, number = _conclude(result, folder), max(loaded._comm.allgather(stop.number))
+    return 128 + number if number else status
 
 
 @app.command
@@ -98,8 +103,8 @@ def example(name: str | None = None, /) -> int:
     from rbtofe.problem.examples import copy_example, list_examples
 
     if name is None:
-        _say("\n".join(f"{key:<22}{title}" for key, title in list_examples().items()))
-    elif _is_root():
+        say("\n".join(f"{key:<22}{title}" for key, title in list_examples().items()))
+    elif is_root():
         files = copy_example(name, Path())
         print(f"Wrote {' and '.join(map(str, files))}. Next: rbtofe run {files[0]}")
     return 0
@@ -113,36 +118,22 @@ def _load(path: Path, settings: list[str] | None) -> "Problem":
     from rbtofe.api import load
     from rbtofe.problem.reader import parse_assignment
 
-    # PETSc's handlers would turn a stop into an abort with a page of advice.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGPIPE):
-        signal.signal(number, signal.SIG_DFL)
+    default_signals()
     return load(path, dict(map(parse_assignment, settings or [])))
 
 
 def _conclude(result: "Result", folder: Path) -> int:
     from rbtofe.results.terminal import closing_words
 
-    _say(closing_words(result.summary, folder))
+    say(closing_words(result.summary, folder))
     return 0 if result.met and result.status != "infeasible" else 3
-
-
-def _is_root() -> bool:
-    if "mpi4py.MPI" in sys.modules:
-        return bool(sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0)
-    names = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
-    return all(os.environ.get(name, "0") == "0" for name in names)
-
-
-def _say(text: str, *, error: bool = False) -> None:
-    if _is_root():
-        print(text, file=sys.stderr if error else sys.stdout, flush=True)
 
 
 class _Warnings(logging.Handler):
     """Prints to whatever standard error is at the time, which a live display replaces."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        _say(f"rbtofe: warning: {record.getMessage()}", error=True)
+        say(f"rbtofe: warning: {record.getMessage()}", error=True)
 
 
 def main() -> NoReturn:
@@ -156,13 +147,9 @@ def main() -> NoReturn:
     try:
         status = app(exit_on_error=False, print_error=False) or 0
     except (CycloptsError, InputError, SolverError, OSError) as error:
-        _say(f"rbtofe: error: {error}", error=True)
+        report_failure(f"rbtofe: error: {error}")
         status = 1 if isinstance(error, SolverError | OSError) else 2
     except Exception:
-        # This may have struck one rank alone, for which the others would wait for ever.
-        traceback.print_exc()
-        mpi = sys.modules.get("mpi4py.MPI")
-        if mpi is not None and mpi.COMM_WORLD.size > 1:
-            mpi.COMM_WORLD.Abort(1)
+        report_failure(traceback.format_exc())
         status = 1
     sys.exit(status)

@@ -1,5 +1,6 @@
 """Make a .geo script safe to read: it must not write files or end Gmsh."""
 
+import codecs
 import re
 from pathlib import Path
 
@@ -29,8 +30,10 @@ def script_text(path: Path, depth: int = 0) -> str:
 def quiet_script(path: Path, scratch: Path) -> Path:
     """`path` itself, or a copy in `scratch` without its Save, Print and Exit commands."""
     has_effects = any(match["effect"] for match in _TOKEN.finditer(script_text(path)))
-    marked = path.read_bytes().startswith(b"\xef\xbb\xbf")
-    return _copy(path, scratch, 0) if has_effects or marked else path
+    raw = path.read_bytes()
+    # Gmsh rejects a byte-order mark, and can drop a last statement that no line break follows.
+    untidy = raw.startswith(codecs.BOM_UTF8) or not raw.endswith(b"\n")
+    return _copy(path, scratch, 0) if has_effects or untidy else path
 
 
 def _is_script(path: Path) -> bool:

@@ -43,7 +43,7 @@ class Pattern:
     """Forces on the owned nodes, their factor, and their load case; None acts in every case."""
 
     forces: Floats
-    factor: Factor = Factor()  # noqa: RUF009
+    factor: Factor = Factor()
     case: str | None = None
 
 
@@ -92,7 +92,8 @@ class Basis:
     """
 
     def __init__(self, comm: Comm, fixed: Mask, forces: Sequence[Floats]) -> None:
-        kept, orthonormal = [], np.empty((0, fixed.size))
+        kept: list[Floats] = []
+        orthonormal = np.empty((0, fixed.size))
         parts = np.zeros((len(forces), len(forces)))
         for row, force in zip(parts, forces, strict=True):
             rest = np.where(fixed, 0, force).ravel()

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import ufl
 
 from rbtofe.common.arrays import Floats, Mask

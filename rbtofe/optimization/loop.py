@@ -58,8 +58,11 @@ class Task:
     tolerance: float
 
 
-def minimize(model: Model, task: Task, observe: Callable[[Iteration], None]) -> tuple[str, State]:
-    """Run the loop, and return why it ended and its last design. Collective."""
+def minimize(model: Model, task: Task, observe: Callable[[Iteration], bool]) -> tuple[str, State]:
+    """Run the loop, and return why it ended and its last design. Collective.
+
+    `observe` sees every iteration, and interrupts the run by returning True on any rank.
+    """
     structure, design, constraints = model.structure, model.design, task.constraints
     comm = structure.domain.comm
     start, hopeless = _starting_value(model, task)
@@ -87,7 +90,7 @@ def minimize(model: Model, task: Task, observe: Callable[[Iteration], None]) -> 
             move = stopping.move(_least_move(comm, x, gaps, gradients[1:]))
             x = optimizer.step(x, values, gradients, move)
         pairs = zip(constraints, levels.tolist(), strict=True)
-        observe(
+        interrupt = observe(
             Iteration(
                 number,
                 objective,
@@ -97,8 +100,8 @@ def minimize(model: Model, task: Task, observe: Callable[[Iteration], None]) -> 
                 {each.limit.name: level for each, level in pairs if each.limit is not None},
             )
         )
-        if status is not None:
-            return status, state
+        if status is not None or comm.allreduce(interrupt):
+            return status or "interrupted", state
 
 
 def _starting_value(model: Model, task: Task) -> tuple[float, bool]:

@@ -27,7 +27,7 @@ class MovingAsymptotes:
 
     def __init__(self, comm: Comm, constraints: int) -> None:
         self._comm = comm
-        self.multipliers = np.zeros(constraints)
+        self.multipliers: Floats = np.zeros(constraints)
         self._earlier: list[Floats] = []
         self._gap = np.empty(0)
 

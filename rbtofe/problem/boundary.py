@@ -66,7 +66,7 @@ def build_probes(domain: Domain, key: str, table: LimitTable) -> list[Floats]:
     """The unit loads whose work is a limit's displacement: along its direction, or each axis."""
     if table.response != "displacement":
         return []
-    directions = np.eye(domain.dim)
+    directions: Floats = np.eye(domain.dim)
     if table.direction is not None:
         direction = _vector(domain, f"{key}.direction", table.direction)
         if not direction.any():

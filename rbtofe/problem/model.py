@@ -85,9 +85,9 @@ def _merged(patterns: Sequence[Pattern]) -> list[Pattern]:
 
 
 def _loadings(patterns: Sequence[Pattern], coordinates: Floats) -> dict[str | None, Loading]:
-    cases = dict.fromkeys(pattern.case for pattern in patterns if pattern.case is not None)
+    cases: list[str | None] = [*dict.fromkeys(p.case for p in patterns if p.case is not None)]
     loadings: dict[str | None, Loading] = {}
-    for case in list(cases) or [None]:
+    for case in cases or [None]:
         acting = [index for index, pattern in enumerate(patterns) if pattern.case in (None, case)]
         if not coordinates[acting].any():
             where = "" if case is None else f" in case {case!r}"

@@ -223,7 +223,7 @@ class OptimizeTable(Table):
     method: Annotated[str, one_of(FORMULATIONS)] = "auto"
     safety_factor: Positive = 1.0
     max_iterations: Annotated[int, whole(1)] = 500
-    tolerance: NotNegative = 2e-5
+    tolerance: NotNegative | None = None
     seed: Annotated[int, whole(0)] = 0
 
     @model_validator(mode="after")

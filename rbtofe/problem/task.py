@@ -9,6 +9,9 @@ from rbtofe.optimization.objectives import ExpectedCompliance, Volume, volume_fr
 from rbtofe.problem.model import thickness
 from rbtofe.problem.schema import ProblemFile
 
+# Thin grey members fade slowly, and waiting for them is cheap in 2D alone.
+_TOLERANCES = {2: 2e-5, 3: 2e-4}
+
 
 def safety_factor(spec: ProblemFile) -> float:
     """The factor in force, which is 1 under every method but the deterministic one."""
@@ -52,6 +55,7 @@ def build_task(model: Model, spec: ProblemFile) -> Task:
         constraints.append(Constraint(Volume(domain, 1 / table.volume_fraction, offset=1)))
         allowed = min(1.0, (table.volume_fraction - emptiest) / (fullest - emptiest))
     objective = build_objective(model, spec)
+    tolerance = _TOLERANCES[domain.dim] if table.tolerance is None else table.tolerance
     return Task(
-        objective, constraints, spec.design.initial, allowed, table.max_iterations, table.tolerance
+        objective, constraints, spec.design.initial, allowed, table.max_iterations, tolerance
     )

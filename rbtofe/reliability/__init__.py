@@ -3,9 +3,9 @@
 This layer needs NumPy and SciPy alone, and nothing in it is collective.
 """
 
-from rbtofe.reliability.result import Estimate
 from rbtofe.reliability.implicit import DesignPointSensitivity
 from rbtofe.reliability.methods import estimate
 from rbtofe.reliability.nataf import RandomVector
+from rbtofe.reliability.result import Estimate
 
 __all__ = ["DesignPointSensitivity", "Estimate", "RandomVector", "estimate"]

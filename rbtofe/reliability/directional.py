@@ -63,7 +63,7 @@ def integrate_directions(state: LimitState, seed: int) -> Estimate:
         nonlocal tail
         found = Rays(state, directions, tail).cross(0.0)
         if tail > _SMALLEST and found.far_side.mean() < 1e5 * tail:
-            tail = max(_SMALLEST, 1e-7 * found.far_side.mean())
+            tail = max(_SMALLEST, 1e-7 * float(found.far_side.mean()))
             found = Rays(state, directions, tail).cross(0.0)
         return found
 
@@ -104,7 +104,8 @@ class Quantile:
 
 def find_quantile(state: LimitState, pf: float, rule: Rule, precise: bool = False) -> Quantile:
     """The pf-quantile of g. Defined however surely g fails or holds, unlike β."""
-    level, lowest = 0.0, np.zeros(state.size)
+    level = 0.0
+    lowest: Floats = np.zeros(state.size)
 
     def integrate(directions: Directions) -> Crossings:
         nonlocal level, lowest

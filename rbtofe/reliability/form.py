@@ -73,6 +73,8 @@ def search_design_point(state: LimitState, start: Floats, iterations: int) -> De
         u, value = moved
     if not converged and abs(value) > FARTHEST * slope:
         return None
+    if converged:  # what is left of g would be a first-order error in β
+        u, beta = u + value / slope * normal, beta + value / slope
     return DesignPoint(u, beta, gradient, bool(converged))
 
 
@@ -84,7 +86,7 @@ def _line_search(
     if length < 1e-5:  # the merit cannot tell such steps from rounding
         return u + step, state.value(u + step)
     step = step * min(1, 10 / length)
-    price = (2 * max(np.linalg.norm(u), np.linalg.norm(u + step)) + 1) * np.linalg.norm(per_value)
+    price = (2 * np.linalg.norm([u, u + step], axis=1).max() + 1) * np.linalg.norm(per_value)
     merit = u @ u / 2 + price * abs(value)
     for halving in range(30):
         trial = u + step / 2**halving
@@ -119,7 +121,8 @@ def find_design_points(
     origin = np.zeros(state.size)
     side = 1.0 if state.value(origin) > 0 else -1.0
     fan = _fan_crossings(state, seed)
-    starts, found, unfinished = [*hints, origin], [], []
+    starts, unfinished = [*hints, origin], []
+    found: list[DesignPoint] = []
     for _ in range(_MOST_STARTS):
         if not starts and not len(fan):
             break

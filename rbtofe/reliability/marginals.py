@@ -5,13 +5,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import interpolate, optimize, special, stats
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError
 
 # Beyond this many deviations the normal tail underflows.
 FARTHEST = 37.0
+# Smooth families whose quantiles are slow, and the reach of the table that replaces them.
+_TABULATED = ("gumbel_r", "weibull_min", "gamma", "beta")
+_TABLE_REACH = 9
 
 
 def _lognormal(mean: float, std: float) -> Any:
@@ -98,6 +101,10 @@ class Marginal:
             self._shift = float(distribution.support()[0])
             above = float(distribution.isf(special.ndtr(-1.0)))
             self._log_std = math.log((above - self._shift) / (self._median - self._shift))
+        self._table = None
+        if self._family in _TABULATED:
+            knots = np.linspace(-_TABLE_REACH, _TABLE_REACH, 256 * _TABLE_REACH + 1)
+            self._table = interpolate.CubicSpline(knots, self._quantile(knots))
 
     def value(self, z: Floats) -> Floats:
         """The variable at standard normal values z."""
@@ -106,6 +113,14 @@ class Marginal:
         z = np.clip(z, -FARTHEST, FARTHEST)
         if self._family == "lognorm":
             return self._shift + (self._median - self._shift) * np.exp(self._log_std * z)
+        if self._table is None:
+            return self._quantile(z)
+        x, far = self._table(z), np.abs(z) > _TABLE_REACH
+        if far.any():
+            x[far] = self._quantile(z[far])
+        return x
+
+    def _quantile(self, z: Floats) -> Floats:
         tail, upper, x = special.ndtr(-np.abs(z)), z > 0, np.empty(z.shape)
         x[upper] = self._distribution.isf(tail[upper])
         x[~upper] = self._distribution.ppf(tail[~upper])

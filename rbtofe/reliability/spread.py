@@ -47,7 +47,7 @@ class Spread:
 
     @property
     def log_volume(self) -> float:
-        """ln √det Σ."""
+        """Ln √det Σ."""
         return float(np.log(self.variances).sum() / 2)
 
     def stretch(self, normal: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""What a run prints. Used on rank 0 alone."""
+"""What a run prints. Nothing here is collective."""
 
 from pathlib import Path
 from typing import Any, Self
@@ -12,6 +12,7 @@ _ENDINGS = {
     "converged": "Converged after {iterations} iterations",
     "max_iterations": "NOT CONVERGED: stopped at the limit of {iterations} iterations",
     "infeasible": "INFEASIBLE: no design was found that meets the limits. The closest one",
+    "interrupted": "NOT CONVERGED: interrupted after {iterations} iterations",
     "assessed": "Assessed",
 }
 
@@ -19,8 +20,9 @@ _ENDINGS = {
 class Display:
     """A live bar on a terminal, and a line for each iteration in a log."""
 
-    def __init__(self, max_iterations: int) -> None:
+    def __init__(self, max_iterations: int, *, visible: bool) -> None:
         self._console = Console(highlight=False, markup=False)
+        self._visible, self._live = visible, visible and self._console.is_terminal
         self._bar = Progress(
             BarColumn(bar_width=12),
             MofNCompleteColumn(),
@@ -31,21 +33,21 @@ class Display:
         self._task = self._bar.add_task("meshing", total=max_iterations)
 
     def __enter__(self) -> Self:
-        if self._console.is_terminal:
+        if self._live:
             self._bar.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._console.is_terminal:
+        if self._live:
             self._bar.stop()
 
     def show(self, row: Iteration) -> None:
         """Report an iteration."""
         figures = f"objective {row.objective:<11.6g} volume fraction {row.volume_fraction:.4f}"
         figures += "".join(f"  {name} {level:.6g}" for name, level in row.levels.items())
-        if self._console.is_terminal:
+        if self._live:
             self._bar.update(self._task, completed=row.number, description=figures)
-        else:
+        elif self._visible:
             print(f"iteration {row.number:4d}  {figures}  {row.seconds:.2f} s", flush=True)
 
 

@@ -49,7 +49,7 @@ def read_design(path: Path) -> tuple[Floats, Floats]:
 
 
 def draw_design(source: Path, path: Path) -> None:
-    """Draw a 2D design in grey levels, or the dense cells of a 3D one inside its outline."""
+    """Draw a 2D design in grey levels, or a 3D one, cut at half its peak, inside its outline."""
     grid = pyvista.read(source)
     width, height, depth = np.ptp(grid.points, axis=0)
     shape = 0.7 if depth else np.clip(height / width, 0.2, 1)
@@ -59,10 +59,15 @@ def draw_design(source: Path, path: Path) -> None:
     if edges.n_cells:
         plotter.add_mesh(edges, color="grey", line_width=1.5)
     if depth:
-        level = min(0.5, 0.5 * grid.cell_data["density"].max())
-        plotter.add_mesh(grid.threshold(level, scalars="density"), color="lightsteelblue")
+        nodal = grid.cell_data_to_point_data()
+        level = 0.5 * nodal.point_data["density"].max()
+        part = nodal.clip_scalar(scalars="density", value=level, invert=False)
+        if part.n_cells:
+            plotter.add_mesh(
+                part, color="lightsteelblue", smooth_shading=True, split_sharp_edges=True
+            )
         plotter.view_vector((0.6, -1, 0.6), viewup=(0, 0, 1))
-        plotter.camera.zoom(1.25)
+        plotter.camera.zoom(1.1)
     else:
         shading = {"cmap": "gray_r", "clim": (0, 1), "lighting": False, "show_scalar_bar": False}
         plotter.add_mesh(grid, scalars="density", **shading)

@@ -20,6 +20,7 @@ from rbtofe.solvers.rigid import rigid_motions
 
 METHODS = ("auto", "multigrid", "gamg", "direct")
 _LARGEST_DIRECT_3D = 5000
+_MULTIGRID_STEPS = 500
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _serial_numbers = itertools.count()
 
@@ -104,10 +105,10 @@ class LinearSolver:
             try:
                 with petsc_options(self._prefix, self._options) as database:
                     result = self._solve(loads, guess, rtol)
-                    for key in self._unchecked:
-                        if not database.used(key):
-                            warn(self._comm, f"solver.petsc: PETSc did not use the option {key!r}.")
-                    self._unchecked = []
+                    unread = [key for key in self._unread if not database.used(key)]
+                for key in unread:
+                    warn(self._comm, f"solver.petsc: PETSc did not use the option {key!r}.")
+                self._unread: list[str] = []
                 self.solves += len(loads)
                 return result
             except (SolverError, PETSc.Error) as error:
@@ -129,7 +130,7 @@ class LinearSolver:
 
     def _create(self, method: str, overrides: Mapping[str, object]) -> None:
         self._destroy_ksp()
-        self.method, self._stale, self._unchecked = method, True, list(overrides)
+        self.method, self._stale = method, True
         self._prefix = f"rbtofe{next(_serial_numbers)}_"
         self._ksp = ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(self._prefix)
@@ -142,15 +143,16 @@ class LinearSolver:
         elif method == "multigrid":
             grids = create_interpolations(self._comm, self._points, self._fixed, self._spacing)
             self._multigrid = Multigrid(ksp.getPC(), grids)
-            options |= self._multigrid.options | {"ksp_max_it": 500}
+            options |= self._multigrid.options | {"ksp_max_it": _MULTIGRID_STEPS}
         else:
             self._attach_rigid_motions()
             options["pc_type"] = method
         self._options = options | dict(overrides)
         if self._options["ksp_type"] == "cg":
             self._options.setdefault("ksp_norm_type", "unpreconditioned")
-        with petsc_options(self._prefix, self._options):
+        with petsc_options(self._prefix, self._options) as database:
             ksp.setFromOptions()
+            self._unread = [key for key in overrides if not database.used(key)]
 
     def _solve(self, loads: Floats, guess: Floats | None, rtol: float) -> tuple[Floats, Floats]:
         ksp, unknown, load = self._ksp, self._unknown, self._load

@@ -1,0 +1,21 @@
+# From the top of the repository:
+#   docker build -f docker/Dockerfile -t rbtofe .
+ARG BASE=debian:trixie-slim
+FROM ${BASE}
+
+COPY scripts/system-packages.sh /tmp/
+RUN bash /tmp/system-packages.sh python3 python3-venv python3-dev ca-certificates \
+    && rm -rf /var/lib/apt/lists/* /tmp/system-packages.sh
+
+COPY . /tmp/rbtofe
+RUN python3 -m venv /opt/rbtofe \
+    && /opt/rbtofe/bin/pip install --no-cache-dir '/tmp/rbtofe[wheels]' \
+    && rm -rf /tmp/rbtofe \
+    && useradd --create-home rbtofe \
+    && install -d -o rbtofe /data
+
+# Compiled forms and kernels go where any user can write, so that --user works too.
+ENV PATH=/opt/rbtofe/bin:$PATH XDG_CACHE_HOME=/tmp/cache NUMBA_CACHE_DIR=/tmp/cache/numba
+USER rbtofe
+WORKDIR /data
+CMD ["rbtofe", "--help"]

@@ -1,0 +1,72 @@
+"""How the command's processes speak, and stop together. Importing this does not start MPI."""
+
+import os
+import signal
+import sys
+import time
+from typing import Any
+
+_STOPS = (signal.SIGINT, signal.SIGTERM)
+_PATIENCE = 10
+
+
+def _world() -> Any:
+    return getattr(sys.modules.get("mpi4py.MPI"), "COMM_WORLD", None)
+
+
+def is_root() -> bool:
+    """Whether this is rank 0; by the launcher's variables while MPI has not started."""
+    if (world := _world()) is not None:
+        return bool(world.rank == 0)
+    names = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+    return all(os.environ.get(name, "0") == "0" for name in names)
+
+
+def say(text: str, *, error: bool = False) -> None:
+    """Print on rank 0."""
+    if is_root():
+        print(text, file=sys.stderr if error else sys.stdout, flush=True)
+
+
+def report_failure(message: str) -> None:
+    """Print once if every rank has failed. If not, abort the others, which would wait for ever."""
+    world = _world()
+    if world is not None and world.size > 1:
+        # Messages from rank to rank cannot be confused with a collective that the others are in.
+        others = [rank for rank in range(world.size) if rank != world.rank] if is_root() else [0]
+        requests = [world.Irecv(bytearray(1), rank) for rank in others]
+        requests += [world.Isend(b"!", rank) for rank in others]
+        deadline = time.monotonic() + _PATIENCE
+        while not all(request.Test() for request in requests):
+            if time.monotonic() > deadline:
+                print(f"rank {world.rank}: {message}", file=sys.stderr, flush=True)
+                time.sleep(0.2)  # for the launcher to pass the message on
+                world.Abort(1)
+            time.sleep(0.01)
+    say(message, error=True)
+
+
+def default_signals() -> None:
+    """Take back the signals that PETSc would answer with an abort and a page of advice."""
+    for number in (*_STOPS, signal.SIGHUP, signal.SIGPIPE):
+        signal.signal(number, signal.SIG_DFL)
+
+
+class StopRequest:
+    """Notes SIGINT or SIGTERM, so that the run can save its design. A second SIGINT kills.
+
+    Attributes:
+        number: The signal that arrived, or 0.
+    """
+
+    def __init__(self) -> None:
+        self.number = 0
+
+    def listen(self) -> None:
+        """Start to catch the signals."""
+        for number in _STOPS:
+            signal.signal(number, self._note)
+
+    def _note(self, number: int, _: object) -> None:
+        self.number = number
+        signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -1,0 +1,55 @@
+import re
+import tomllib
+
+import pytest
+
+import rbtofe
+from rbtofe.problem import schema
+from rbtofe.problem.examples import copy_example, list_examples
+from rbtofe.problem.reader import parse_assignment
+
+from support import ROOT
+
+CLEAN = (ROOT / "demos" / "cantilever.toml").read_text().replace('"A cantilever', '"Träger')
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_a_file_means_the_same_however_it_was_saved(tmp_path, encoding):
+    typed = CLEAN.replace('"normal"', '"Normal"').replace("[domain]", "[Domain]")
+    path = tmp_path / "pièce.toml"
+    path.write_bytes(typed.replace("\n", "\r\n").encode(encoding))
+    assert rbtofe.load(path).tables == rbtofe.load(tomllib.loads(CLEAN)).tables
+
+
+def test_a_syntax_error_names_the_file_the_line_and_a_decimal_comma(tmp_path):
+    (tmp_path / "a.toml").write_text(CLEAN.replace("0.3", "0,3"), encoding="utf-8")
+    with pytest.raises(rbtofe.InputError, match=r"a\.toml: .*line 10.*poisson = 0,3.*comma"):
+        rbtofe.load(tmp_path / "a.toml")
+
+
+def test_overrides_take_toml_or_plain_text():
+    texts = ["optimize.method=ria", "load[0].force=[1, 2]", "limit.tip.pf=", "limit.tip.beta = 2"]
+    tables = rbtofe.load(tomllib.loads(CLEAN), dict(map(parse_assignment, texts))).tables
+    assert tables["optimize"]["method"] == "ria"
+    assert tables["load"][0]["force"] == [1, 2]
+    assert (tables["limit"]["tip"]["beta"], "pf" in tables["limit"]["tip"]) == (2, False)
+
+
+@pytest.mark.parametrize("name", list_examples())
+def test_a_copied_example_is_complete(tmp_path, name):
+    problem, geometry = copy_example(name, tmp_path)
+    assert tmp_path / rbtofe.load(problem).tables["domain"]["geometry"] == geometry
+    assert geometry.read_text() == (ROOT / "meshes" / geometry.name).read_text()
+
+
+def test_an_example_never_overwrites_the_users_edits(tmp_path):
+    (tmp_path / "plate.geo").write_text("mine")
+    with pytest.raises(rbtofe.InputError, match="differs"):
+        copy_example("cantilever", tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_the_manual_names_every_key():
+    manual = (ROOT / "docs" / "problem-file.md").read_text()
+    named = set(re.findall(r"`\[*(\w+)", manual))
+    assert {key for table in schema.Table.__subclasses__() for key in table.model_fields} <= named

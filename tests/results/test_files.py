@@ -1,0 +1,107 @@
+import csv
+import json
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import pytest
+import pyvista
+
+import rbtofe
+
+from support import CELL_TYPES, ROOT, WORLD, beam, everything_random
+
+SAMPLES = ROOT / "tests" / "formats" / "1"
+
+
+@pytest.fixture
+def no_picture(monkeypatch):
+    def fail(*_, **__):
+        raise ChildProcessError("no EGL")
+
+    monkeypatch.setattr("rbtofe.results.output.call_isolated", fail)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("cell_type", CELL_TYPES)
+def test_the_files_hold_the_design_even_without_a_picture(cell_type, folder, no_picture):
+    overrides = {
+        "optimize.max_iterations": 2,
+        "limit": {"a": {"response": "compliance", "max": 200}},
+    }
+    problem = rbtofe.load(everything_random(cell_type), overrides | {"correlation": None})
+    summary = rbtofe.optimize(problem, folder).summary
+    assert json.loads((folder / "summary.json").read_text()) == summary
+    assert any("no design.png" in warning for warning in summary["warnings"])
+
+    grid = pyvista.read(folder / "design.vtu").compute_cell_sizes()
+    sizes = grid.cell_data["Area" if cell_type in CELL_TYPES[:2] else "Volume"]
+    assert sizes @ grid.cell_data["density"] == pytest.approx(summary["volume"])
+    with dolfinx.io.XDMFFile(WORLD, folder / "design.xdmf", "r") as file:
+        mesh = file.read_mesh()
+    assert mesh.topology.index_map(mesh.topology.dim).size_global == summary["cells"]
+    for comm in (WORLD, MPI.COMM_SELF):
+        again = rbtofe.assess(rbtofe.load(problem.tables, comm=comm), folder).summary
+        assert again["limits"]["a"]["at_mean"] == pytest.approx(summary["limits"]["a"]["at_mean"])
+
+
+def test_the_history_grows_as_the_run_goes_and_names_stay_text(tmp_path, no_picture):
+    def count_rows(row):
+        assert len((tmp_path / "history.csv").read_text().splitlines()) == row.number + 1
+
+    limit = beam()["limit"]["stiffness"]
+    tables = beam(limit=dict.fromkeys(["stiffness", "=1+1", "seconds"], limit))
+    rbtofe.optimize(
+        rbtofe.load(tables, {"optimize.max_iterations": 3}), tmp_path, callback=count_rows
+    )
+    rows = list(csv.DictReader((tmp_path / "history.csv").read_text().splitlines()))
+    assert list(rows[0])[4:] == ["linear_solves", "stiffness", "limit.=1+1", "limit.seconds"]
+    assert [row["iteration"] for row in rows] == ["1", "2", "3"]
+    assert float(rows[0]["stiffness"]) == pytest.approx(250)
+
+
+@pytest.mark.ranks
+def test_a_result_is_kept_unless_forced_and_even_then_until_the_input_is_good(folder, no_picture):
+    rbtofe.assess(rbtofe.load(beam()), 1, out=folder)
+    before = (folder / "summary.json").read_text()
+    with pytest.raises(rbtofe.InputError, match="already holds a result"):
+        rbtofe.optimize(rbtofe.load(beam()), folder)
+    with pytest.raises(rbtofe.InputError, match="outside"):
+        rbtofe.optimize(rbtofe.load(beam(), {"load.0.at": [9, 9]}), folder, force=True)
+    with pytest.raises(rbtofe.InputError, match="cannot write"):
+        rbtofe.optimize(rbtofe.load(beam()), folder / "summary.json" / "below")
+    with pytest.raises(rbtofe.InputError, match="another mesh"):
+        rbtofe.assess(rbtofe.load(beam(), {"domain.cells": [12, 24]}), folder)
+    assert (folder / "summary.json").read_text() == before
+
+
+def test_a_damaged_design_is_refused(tmp_path):
+    (tmp_path / "design.vtu").write_bytes((SAMPLES / "design.vtu").read_bytes()[:900])
+    with pytest.raises(rbtofe.InputError, match=r"--design: .*design\.vtu"):
+        rbtofe.assess(rbtofe.load(SAMPLES / "problem.toml"), tmp_path)
+
+
+@pytest.mark.parametrize("method", ["form", "sorm", "directional", "monte-carlo", "importance"])
+def test_assess_by_any_method_is_checked_by_another(method):
+    limit = rbtofe.assess(rbtofe.load(beam()), 0.6, method).summary["limits"]["stiffness"]
+    assert limit["method"] == method != limit["verified"]["method"]
+    assert limit["pf"] == pytest.approx(limit["verified"]["pf"], rel=0.015)
+    assert limit["design_points"][0]["F"] == pytest.approx(np.sqrt(250 / limit["at_mean"]))
+
+
+def test_files_of_format_1_open_and_mean_the_same():
+    def shape(value):
+        return {key: shape(item) for key, item in value.items()} if isinstance(value, dict) else 0
+
+    def holds(ours, stored):
+        return stored == 0 or all(key in ours and holds(ours[key], stored[key]) for key in stored)
+
+    stored = json.loads((SAMPLES / "summary.json").read_text())
+    for source in (SAMPLES / "problem.toml", stored["problem"]):
+        summary = rbtofe.assess(rbtofe.load(source), SAMPLES).summary
+        assert holds(shape(summary), shape(stored))
+        assert summary["volume"] == pytest.approx(stored["volume"])
+        for name, limit in stored["limits"].items():
+            assert summary["limits"][name]["at_mean"] == pytest.approx(limit["at_mean"])
+            assert summary["limits"][name]["pf"] == pytest.approx(limit["pf"], rel=0.01)

@@ -1,0 +1,114 @@
+"""Problems and helpers that several test files use."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+WORLD = MPI.COMM_WORLD
+MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+CELL_TYPES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
+
+
+def normal(mean, std):
+    return {"distribution": "normal", "mean": mean, "std": std}
+
+
+def beam(**tables):
+    """A small cantilever with one random load."""
+    return {
+        "domain": {"box": [2, 1], "cells": [24, 12]},
+        "material": {"young": 1, "poisson": 0.3},
+        "random": {"F": normal(1, 0.2)},
+        "support": [{"on": {"x": 0}}],
+        "load": [{"at": [2, 0.5], "force": [0, -1], "scale": "F"}],
+        "limit": {"stiffness": {"response": "compliance", "max": 250, "beta": 3}},
+        "design": {"filter_radius": 0.125},
+    } | tables
+
+
+def box(cell_type):
+    if cell_type in CELL_TYPES[:2]:
+        return {"box": [2, 1], "cells": [8, 5], "cell_type": cell_type}
+    return {"box": [2, 1, 1], "cells": [6, 3, 3], "cell_type": cell_type}
+
+
+def everything_random(cell_type="quadrilateral"):
+    """Random size, angle, modulus and bound, non-normal and correlated, with every response."""
+    domain = box(cell_type)
+
+    def fit(*components):
+        return list(components[: len(domain["box"])])
+
+    probe = {"response": "displacement", "at": fit(1.7, 0.83, 0.4), "beta": 2.5}
+    return beam(
+        domain=domain,
+        material={"young": "E", "poisson": 0.3},
+        random={
+            "F": {"distribution": "gumbel", "mean": 1, "cov": 0.2},
+            "turn": normal(10, 15),
+            "G": {"distribution": "weibull", "mean": 0.5, "cov": 0.3},
+            "E": {"distribution": "lognormal", "mean": 2, "cov": 0.1},
+            "L": {"distribution": "gamma", "mean": 300, "cov": 0.1},
+        },
+        correlation=[{"between": ["F", "G"], "value": 0.4}, {"between": ["E", "L"], "value": -0.3}],
+        load=[
+            {"at": fit(2, 0.5, 0.5), "force": fit(0, -1, 0.2), "scale": "F", "angle": "turn"},
+            {"on": {"y": 1}, "pressure": 0.3, "scale": "G"},
+            {"body": fit(0, -0.05, 0)},
+        ],
+        limit={
+            "energy": {"response": "compliance", "max": "L", "beta": 2.5},
+            "sag": probe | {"direction": fit(0.2, -1, 0), "max": 130},
+            "travel": probe | {"max": 140},
+            "give": probe | {"direction": fit(0, -1, 0), "min": 45},
+        },
+        design={"filter_radius": 0.5},
+    )
+
+
+def wavy(points, phase=0.0):
+    """Values in (0.3, 0.9) that depend on position alone, so not on the partition."""
+    return 0.6 + 0.3 * np.sin(points @ np.array([5.1, 7.3, 3.7])[: points.shape[1]] + phase)
+
+
+def dot(first, second, comm=WORLD):
+    return comm.allreduce(float(np.sum(first * second)))
+
+
+def gathered(domain, values):
+    """Cell values of all ranks, in the order of the input mesh."""
+    order = np.concatenate(domain.comm.allgather(domain.mesh.topology.original_cell_index))
+    return np.concatenate(domain.comm.allgather(values))[np.argsort(order)]
+
+
+def write(path, text):
+    """Write a file on rank 0 before any rank goes on."""
+    if WORLD.rank == 0:
+        path.write_text(text, encoding="utf-8")
+    WORLD.barrier()
+    return path
+
+
+def launch(*arguments, ranks=1, cwd=None, env=None, timeout=240):
+    """Run Python, under mpirun for several ranks."""
+    launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
+    return subprocess.run(
+        [*launcher, sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | {"MPIEXEC_TIMEOUT": str(timeout)} | (env or {}),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=timeout + 10,
+    )
+
+
+def cli(*arguments, **options):
+    return launch("-m", "rbtofe", *arguments, **options)

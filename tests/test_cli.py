@@ -1,0 +1,127 @@
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from support import MPIRUN, ROOT, cli, launch
+
+SAMPLE = ROOT / "tests" / "formats" / "1" / "problem.toml"
+COARSE = ["--set", "domain.parameters.nx=32", "--set", "domain.parameters.ny=16"]
+COARSE += ["--set", "design.filter_radius=30"]
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def test_from_example_to_verified_design_to_assessment(tmp_path):
+    assert cli("example").stdout.startswith("cantilever ")
+    assert cli("example", "cantilever", cwd=tmp_path).returncode == 0
+    done = cli("run", "cantilever.toml", *COARSE, cwd=tmp_path, ranks=2)
+    results = tmp_path / "cantilever-results"
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.count("iteration    1 ") == 1
+    assert f"Picture: {results / 'design.png'}" in done.stdout
+    run = summary(results)
+    assert (run["status"], run["ranks"]) == ("converged", 2)
+    assert run["limits"]["tip"]["verified"]["pf"] == pytest.approx(1e-3, rel=0.02)
+    darkness = 1 - np.mean(Image.open(results / "design.png").convert("L")) / 255
+    assert darkness == pytest.approx(run["volume_fraction"], rel=0.2)
+
+    done = cli("assess", "cantilever.toml", "--design", results, *COARSE, cwd=tmp_path)
+    again = summary(tmp_path / "cantilever-assessment")
+    assert (done.returncode, again["status"]) == (0, "assessed")
+    assert again["limits"]["tip"]["pf"] == pytest.approx(run["limits"]["tip"]["pf"], rel=0.005)
+
+
+def test_the_tetrahedral_demo_on_two_ranks_and_the_multigrid_path(tmp_path):
+    settings = ["domain.size=6", "design.filter_radius=9", "solver.method=multigrid"]
+    flags = [word for each in [*settings, "optimize.max_iterations=30"] for word in ("--set", each)]
+    done = cli("run", ROOT / "demos" / "lug.toml", *flags, "--out", tmp_path, ranks=2)
+    assert (done.returncode, done.stderr, summary(tmp_path)["solver"]) == (0, "", "multigrid")
+    for limit in summary(tmp_path)["limits"].values():
+        assert limit["verified"]["pf"] == pytest.approx(limit["target_pf"], rel=0.02)
+    assert np.std(Image.open(tmp_path / "design.png").convert("L")) > 10
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_bad_input_gives_one_message_and_status_2_on_every_rank(tmp_path, ranks):
+    command = f"{sys.executable} -m rbtofe run {SAMPLE} --set support.0.on=wall; echo $?"
+    code = f"import subprocess; subprocess.run({command!r}, shell=True, close_fds=False)"
+    done = launch("-c", code, ranks=ranks, cwd=tmp_path)
+    assert done.stdout.split() == ["2"] * ranks
+    (message,) = done.stderr.splitlines()
+    assert "problem.toml: support[0].on: there is no physical group 'wall'" in message
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "words"),
+    [
+        (["run", "absent.toml"], 2, "absent.toml: cannot read"),
+        (["run", SAMPLE, "--bogus"], 2, "--bogus"),
+        (["run", SAMPLE, "--set", "seed"], 2, "expected key=value"),
+        (["assess", SAMPLE, "--design", "1.5"], 2, "--design"),
+        (["assess", SAMPLE, "--design", "1", "--method", "from"], 2, "Did you mean 'form'"),
+        (["example", "cantilver"], 2, "Did you mean 'cantilever'"),
+        (["assess", SAMPLE, "--design", "0.3"], 3, "MISSED"),
+        (["run", SAMPLE, "--set", "limit.stiffness.max=30"], 3, "INFEASIBLE"),
+    ],
+)
+def test_exit_statuses(tmp_path, arguments, status, words):
+    done = cli(*arguments, cwd=tmp_path)
+    assert done.returncode == status
+    assert words in done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def test_open_mpis_launcher_is_told_the_right_one():
+    done = cli("run", SAMPLE, env={"OMPI_COMM_WORLD_SIZE": "2"})
+    assert done.returncode == 2
+    assert MPIRUN in done.stderr
+
+
+def test_an_exception_on_one_rank_stops_all(tmp_path):
+    code = f"""import sys
+from mpi4py import MPI
+from rbtofe import cli
+from rbtofe.optimization import mma
+if MPI.COMM_WORLD.rank == 1:
+    mma.MovingAsymptotes.step = lambda *_: open("/dev/full", "wb", 0).write(b"x")
+sys.argv = ["rbtofe", "run", "{SAMPLE}"]
+cli.main()"""
+    done = launch("-c", code, ranks=2, cwd=tmp_path, timeout=60)
+    assert done.returncode == 1
+    assert done.stderr.count("No space left") == 1
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_the_design(tmp_path, number):
+    command = [sys.executable, "-m", "rbtofe", "run", ROOT / "demos" / "cantilever.toml"]
+    with subprocess.Popen([*command, "--out", tmp_path], stdout=subprocess.PIPE) as child:
+        assert child.stdout.readline().startswith(b"iteration")
+        child.send_signal(number)
+        child.communicate(timeout=60)
+    assert (child.returncode, summary(tmp_path)["status"]) == (128 + number, "interrupted")
+    assert (tmp_path / "design.vtu").exists()
+
+
+def test_a_terminal_gets_a_live_display(tmp_path):
+    screen, terminal = pty.openpty()
+    command = [sys.executable, "-m", "rbtofe", "run", SAMPLE]
+    shown = b""
+    with subprocess.Popen(
+        command, stdout=terminal, cwd=tmp_path, env=os.environ | {"TERM": "xterm"}
+    ):
+        while b"Results:" not in shown:
+            shown += os.read(screen, 65536)
+    os.close(screen)
+    os.close(terminal)
+    assert b"12/12" in shown
+    assert b"iteration    1" not in shown
