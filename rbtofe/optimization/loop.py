@@ -88,7 +88,7 @@ def minimize(model: Model, task: Task, observe: Callable[[Iteration], bool]) -> 
             gradients[0] /= abs(objective) or 1
             gaps = np.where(optimizer.multipliers > 0, values, np.maximum(values, 0))
             move = stopping.move(_least_move(comm, x, gaps, gradients[1:]))
-            x = optimizer.step(x, values, gradients, move)
+            x = optimizer.step(x, values, gradients, move, state.density[design.free])
         pairs = zip(constraints, levels.tolist(), strict=True)
         interrupt = observe(
             Iteration(

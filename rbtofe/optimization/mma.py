@@ -30,8 +30,9 @@ class MovingAsymptotes:
         self.multipliers: Floats = np.zeros(constraints)
         self._earlier: list[Floats] = []
         self._gap = np.empty(0)
+        self._secant: tuple[Floats, Floats] | None = None
 
-    def step(self, x: Floats, values: Floats, gradients: Floats, move: float) -> Floats:
+    def step(self, x: Floats, values: Floats, gradients: Floats, move: float, sizes: Floats | None = None) -> Floats:
         """The next design.
 
         Args:
@@ -39,18 +40,12 @@ class MovingAsymptotes:
             values: The constraints f_i; replicated.
             gradients: This rank's part of them all, the objective's in the first row.
             move: The most that a variable may change.
+            sizes: The amount of material that each variable acts on; x itself by default.
         """
         count = self._comm.allreduce(len(x))
         sums = total(self._comm, [x.sum(), *np.abs(gradients).sum(axis=1)]) / count
-        if len(self._earlier) < 2:
-            # SIMP bends on the scale of the density, so a light design needs nearer asymptotes.
-            self._gap = np.full(len(x), np.clip(2 * sums[0], 0.02, 0.5))
-        else:
-            last, before = self._earlier
-            trend = (x - last) * (last - before)
-            self._gap *= np.where(trend > 0, 1.2, np.where(trend < 0, 0.7, 1))
-            self._gap = np.clip(self._gap, _CLOSEST, _FARTHEST)
-        self._earlier = [x, *self._earlier[:1]]
+        self._place_asymptotes(x, sums[0])
+        self._close_in(np.maximum(x if sizes is None else sizes, 1e-9), np.maximum(-gradients, 0))
 
         reach = np.minimum(0.9 * self._gap, move)
         # At zero the SIMP gradient vanishes for good, so a variable only ever approaches it.
@@ -67,6 +62,34 @@ class MovingAsymptotes:
         )
         self.multipliers = subproblem.solve_dual(self.multipliers)
         return np.clip(x + subproblem.best_step(self.multipliers), 0, 1)
+
+    def _place_asymptotes(self, x: Floats, mean: float) -> None:
+        """Widen them for a variable that keeps its way, and narrow them for one that turns."""
+        if len(self._earlier) < 2:
+            # SIMP bends on the scale of the density, so a light design needs nearer asymptotes.
+            self._gap = np.full(len(x), np.clip(2 * mean, 0.02, 0.5))
+        else:
+            last, before = self._earlier
+            trend = (x - last) * (last - before)
+            self._gap *= np.where(trend > 0, 1.2, np.where(trend < 0, 0.7, 1))
+            self._gap = np.clip(self._gap, _CLOSEST, _FARTHEST)
+        self._earlier = [x, *self._earlier[:1]]
+
+    def _close_in(self, sizes: Floats, pulls: Floats) -> None:
+        """Bring the asymptotes in where the last step shows a pole at zero.
+
+        Thin material that carries a load of its own pulls as size^−s. It would be thinned
+        straight past its optimum, while the asymptotes still widen. A gap of 4 size / s
+        matches that law.
+        """
+        if self._secant is not None:
+            weights, (old_sizes, old_pulls) = np.append(1, self.multipliers), self._secant
+            growth = np.log(sizes / old_sizes)
+            relief = np.log((weights @ old_pulls + 1e-300) / (weights @ pulls + 1e-300))
+            steep = (np.abs(growth) > 0.2) & (relief * growth > growth**2)
+            matched = sizes[steep] * np.maximum(1, 4 * growth[steep] / relief[steep])
+            self._gap[steep] = np.minimum(self._gap[steep], np.maximum(matched, _CLOSEST))
+        self._secant = (sizes, pulls)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from rbtofe.common.parallel import Comm, memory, total, warn
 from rbtofe.solvers.assembly import Assembler
 from rbtofe.solvers.background import create_interpolations, first_spacing
 from rbtofe.solvers.elements import ElementMatrices
-from rbtofe.solvers.multigrid import Multigrid
+from rbtofe.solvers.multigrid import SMOOTHER, Multigrid
 from rbtofe.solvers.options import petsc_options, petsc_words
 from rbtofe.solvers.rigid import rigid_motions
 
@@ -105,7 +105,7 @@ class LinearSolver:
             try:
                 with petsc_options(self._prefix, self._options) as database:
                     result = self._solve(loads, guess, rtol)
-                    unread = [key for key in self._unread if not database.used(key)]
+                    unread = [key for key in self._unread if not database.used(self._prefix + key)]
                 for key in unread:
                     warn(self._comm, f"solver.petsc: PETSc did not use the option {key!r}.")
                 self._unread: list[str] = []
@@ -135,7 +135,7 @@ class LinearSolver:
         self._ksp = ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(self._prefix)
         ksp.setOperators(self._matrix)
-        options: dict[str, object] = {"ksp_type": "cg", "ksp_max_it": 2000}
+        options: dict[str, object] = {"ksp_type": "cg", "ksp_max_it": 2000, "ksp_divtol": 1e30}
         if method in ("direct", "cholesky", "lu"):
             options = {"ksp_type": "preonly", "pc_type": "cholesky"}
             if PETSc.Sys.hasExternalPackage("mumps"):
@@ -147,12 +147,14 @@ class LinearSolver:
         else:
             self._attach_rigid_motions()
             options["pc_type"] = method
+            if "pc_type" not in overrides:  # a preconditioner that the user names is PETSc's own
+                options |= SMOOTHER | {"pc_gamg_use_sa_esteig": False}
         self._options = options | dict(overrides)
         if self._options["ksp_type"] == "cg":
             self._options.setdefault("ksp_norm_type", "unpreconditioned")
         with petsc_options(self._prefix, self._options) as database:
             ksp.setFromOptions()
-            self._unread = [key for key in overrides if not database.used(key)]
+            self._unread = [key for key in overrides if not database.used(self._prefix + key)]
 
     def _solve(self, loads: Floats, guess: Floats | None, rtol: float) -> tuple[Floats, Floats]:
         ksp, unknown, load = self._ksp, self._unknown, self._load

@@ -2,8 +2,14 @@
 
 from petsc4py import PETSc
 
-# Point-block Jacobi is no choice here: it stops converging once the matrix values change.
-_SMOOTHER = {"ksp_type": "chebyshev", "pc_type": "jacobi"}
+# Scaled by its absolute row sums, a matrix has no eigenvalue over 1. PETSc's own estimate sees
+# only the void of a sharp design, falls short, and makes the preconditioner indefinite.
+SMOOTHER: dict[str, object] = {
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_chebyshev_eigenvalues": "0.05,1",
+    "mg_levels_pc_type": "jacobi",
+    "mg_levels_pc_jacobi_type": "rowl1",
+}
 
 
 class Multigrid:
@@ -26,13 +32,14 @@ class Multigrid:
         for depth, interpolation in enumerate(interpolations):
             pc.setMGInterpolation(finest - depth, interpolation)
         self.options: dict[str, object] = {
-            **{f"mg_levels_{key}": value for key, value in _SMOOTHER.items()},
+            **SMOOTHER,
             "mg_levels_ksp_max_it": 4,
             f"mg_levels_{finest}_ksp_max_it": 1,
             "mg_coarse_ksp_type": "preonly",
             "mg_coarse_pc_type": "redundant",
             "mg_coarse_redundant_pc_type": "cholesky",
             "mg_coarse_redundant_pc_factor_mat_ordering_type": "nd",
+            "mg_coarse_redundant_pc_factor_zeropivot": 1e-200,  # void has tiny, valid pivots
         }
 
     def update(self, matrix: PETSc.Mat) -> None:
@@ -45,7 +52,7 @@ class Multigrid:
         # unknowns. A small shift makes the coarsest matrix definite all the same.
         diagonal = matrix.getDiagonal()
         values = diagonal.array
-        values[:] = values * (1 + 1e-10) + (values == 0)
+        values[:] = values * (1 + 1e-9) + (values == 0)
         matrix.setDiagonal(diagonal)
         diagonal.destroy()
 
