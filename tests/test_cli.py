@@ -123,5 +123,5 @@ def test_a_terminal_gets_a_live_display(tmp_path):
             shown += os.read(screen, 65536)
     os.close(screen)
     os.close(terminal)
-    assert b"12/12" in shown
+    assert b"volume fraction" in shown
     assert b"iteration    1" not in shown

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
-from rbtofe.common.parallel import Comm, total
+from rbtofe.common.parallel import warn
 from rbtofe.mechanics.structure import State
-from rbtofe.optimization.mma import MovingAsymptotes
 from rbtofe.optimization.model import Constraint, Function, Model
 from rbtofe.optimization.objectives import volume_fraction
+from rbtofe.optimization.steps import Point, Stepper
 from rbtofe.optimization.stopping import Stopping
+
+# In tolerances: the violation that the final check would come near to calling a miss.
+_MISS = 10
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Task:
 
 
 def minimize(model: Model, task: Task, observe: Callable[[Iteration], bool]) -> tuple[str, State]:
-    """Run the loop, and return why it ended and its last design. Collective.
+    """Run the loop, and return why it ended and its design. Collective.
 
     `observe` sees every iteration, and interrupts the run by returning True on any rank.
     """
@@ -67,9 +69,9 @@ def minimize(model: Model, task: Task, observe: Callable[[Iteration], bool]) -> 
     comm = structure.domain.comm
     start, hopeless = _starting_value(model, task)
     x = np.full(int(design.free.sum()), start)
-    optimizer = MovingAsymptotes(comm, len(constraints))
+    stepper = Stepper(comm, len(constraints))
     stopping = Stopping(task.max_iterations, task.tolerance, lands=bool(model.limits))
-    number = 0
+    number, reserve = 0, None
     while True:
         number, began, solves = number + 1, time.perf_counter(), structure.solver.solves
         state = structure.analyze(design.fill(1.0) if hopeless else design.forward(x))
@@ -81,14 +83,13 @@ def minimize(model: Model, task: Task, observe: Callable[[Iteration], bool]) -> 
             raise SolverError(f"a response is not finite in iteration {number}. Check the units.")
         objective, (values, tolerances, levels) = float(table[0, 0]), table[1:].T
 
-        status = stopping.status(objective, values, tolerances, optimizer.multipliers)
+        status = stopping.status(objective, values, tolerances, stepper.multipliers)
         status = "infeasible" if hopeless else status
         if status is None:
             gradients = np.array([design.adjoint(term.gradient) for term in terms])
             gradients[0] /= abs(objective) or 1
-            gaps = np.where(optimizer.multipliers > 0, values, np.maximum(values, 0))
-            move = stopping.move(_least_move(comm, x, gaps, gradients[1:]))
-            x = optimizer.step(x, values, gradients, move, state.density[design.free])
+            point = Point(x, state.density[design.free], objective, values, gradients)
+            x = stepper.advance(point, stopping.landing)
         pairs = zip(constraints, levels.tolist(), strict=True)
         interrupt = observe(
             Iteration(
@@ -100,6 +101,14 @@ def minimize(model: Model, task: Task, observe: Callable[[Iteration], bool]) -> 
                 {each.limit.name: level for each, level in pairs if each.limit is not None},
             )
         )
+        missed = bool(np.any(values > _MISS * tolerances))
+        if not missed and (reserve is None or objective < reserve[0]):
+            reserve = (objective, number, state)
+        if status == "max_iterations" and missed and reserve is not None:
+            _, best, state = reserve
+            warn(
+                comm, f"the last design misses a limit, so that of iteration {best} is the result."
+            )
         if status is not None or comm.allreduce(interrupt):
             return status or "interrupted", state
 
@@ -120,11 +129,3 @@ def _starting_value(model: Model, task: Task) -> tuple[float, bool]:
     enough = np.clip(usage ** (1 / model.structure.penalty), 0.01, 1) if usage > 0 else 0.5
     start = task.initial or task.fullest or float(enough)
     return model.structure.domain.comm.bcast((start, hopeless))
-
-
-def _least_move(comm: Comm, x: Floats, gaps: Floats, gradients: Floats) -> float:
-    """To first order, the smallest move limit within which every gap can be closed."""
-    downhill = np.sign(gaps)[:, None] * gradients
-    room = np.where(downhill > 0, x, 1 - x) > 0.01
-    reach = total(comm, np.sum(np.abs(gradients) * room, axis=1))
-    return float(np.max(np.abs(gaps) / np.maximum(reach, 1e-12), initial=0))

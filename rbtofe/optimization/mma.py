@@ -32,7 +32,9 @@ class MovingAsymptotes:
         self._gap = np.empty(0)
         self._secant: tuple[Floats, Floats] | None = None
 
-    def step(self, x: Floats, values: Floats, gradients: Floats, move: float, sizes: Floats | None = None) -> Floats:
+    def step(
+        self, x: Floats, values: Floats, gradients: Floats, move: float, sizes: Floats | None = None
+    ) -> Floats:
         """The next design.
 
         Args:

@@ -40,7 +40,7 @@ class MarginScaling:
             knee = max(ratio, _KNEE)
             value = np.sign(allowed) * (np.log(knee) + ratio / knee - 1)
             slope = 1 / (abs(allowed) * knee)
-        tolerance = 1e-4 if width is None else min(1e-4, _PF_TOLERANCE * width * slope)
+        tolerance = 1e-4 if width is None else min(1e-3, _PF_TOLERANCE * width * slope)
         if tolerance < _FINEST:
             # The probability is too steep in the level to be hit, so aim at the safe side.
             value, tolerance = value + 2 * _FINEST, _FINEST

@@ -7,7 +7,6 @@ import numpy as np
 from rbtofe.common.arrays import Floats
 from rbtofe.optimization.mma import PRICE
 
-MOVE = 0.2
 _WINDOW = 10
 _PATIENCE = 5
 _LANDING = 6
@@ -34,7 +33,7 @@ class Stopping:
     lands: bool
     landing: bool = False
     _stalled: bool = False
-    _move: float = MOVE
+    _ever_feasible: bool = False
     _objectives: list[float] = field(default_factory=list)
     _hopeless: list[float] = field(default_factory=list)
 
@@ -51,11 +50,10 @@ class Stopping:
         """
         self._objectives.append(objective)
         violation = float(np.max(values - tolerances, initial=0))
-        if violation == 0:
-            self._hopeless.clear()
-        elif np.any(multipliers >= PRICE) or self._stalled:
+        self._ever_feasible |= violation < 1e-3
+        if np.any(multipliers >= PRICE) or self._stalled:
             self._hopeless.append(violation)
-        if len(self._hopeless) > _PATIENCE and violation > 1e-3:
+        if len(self._hopeless) > _PATIENCE and not self._ever_feasible:
             earlier = min(self._hopeless[:-_PATIENCE])
             if min(self._hopeless[-_PATIENCE:]) > 0.99 * earlier and self._is_flat(_PATIENCE, 0.01):
                 return "infeasible"
@@ -74,9 +72,3 @@ class Stopping:
     def _is_flat(self, iterations: int, tolerance: float) -> bool:
         recent = self._objectives[-iterations - 1 :]
         return len(recent) > iterations and bool(np.ptp(recent) <= tolerance * abs(recent[-1]))
-
-    def move(self, needed: float) -> float:
-        """The next move limit, given the least that would close the constraints' gaps."""
-        if self.landing:
-            self._move = min(MOVE, max(0.3 * self._move, 3 * needed, 1e-7))
-        return self._move

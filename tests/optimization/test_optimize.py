@@ -185,3 +185,22 @@ def test_a_target_beyond_the_solid_part_is_infeasible_at_once(limit):
 def test_a_target_beyond_the_allowed_volume_is_infeasible():
     result = run(beam(), {"optimize.volume_fraction": 0.2})
     assert (result.status, result.met) == ("infeasible", False)
+
+
+def test_a_run_that_ends_on_a_miss_falls_back_on_its_best_safe_design(monkeypatch):
+    monkeypatch.setattr("rbtofe.optimization.steps.Stepper.advance", lambda _, p, __: 0.9 * p.x)
+    rows = []
+    result = run(
+        beam(), {"design.initial": 0.8, "optimize.max_iterations": 8}, callback=rows.append
+    )
+    safe = [row for row in rows if row.levels["stiffness"] <= 250]
+    assert 1 < len(safe) < len(rows)
+    assert result.summary["volume"] == pytest.approx(safe[-1].objective)
+    assert f"that of iteration {len(safe)}" in result.summary["warnings"][0]
+
+
+@pytest.mark.ranks
+def test_a_callback_on_one_rank_interrupts_all():
+    last = MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1
+    result = run(beam(), callback=lambda row: last and row.number == 3)
+    assert (result.status, result.summary["iterations"]) == ("interrupted", 3)

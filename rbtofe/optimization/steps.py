@@ -1,0 +1,80 @@
+"""How far the loop steps, and which steps it takes back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats
+from rbtofe.common.parallel import Comm, total
+from rbtofe.optimization.mma import MovingAsymptotes
+
+_LARGEST, _SMALLEST = 0.2, 1e-7
+# A rise in a constraint that shows a step to be beyond repair; 0.3 is 35% of a response.
+_COLLAPSE = 0.3
+
+
+@dataclass(frozen=True)
+class Point:
+    """An evaluated design. Arrays over variables hold this rank's part; the rest is replicated.
+
+    Attributes:
+        x: The design variables.
+        sizes: The density of their cells.
+        objective: Its value.
+        values: The constraints.
+        gradients: In x; first that of the objective's logarithm, then the constraints'.
+    """
+
+    x: Floats
+    sizes: Floats
+    objective: float
+    values: Floats
+    gradients: Floats
+
+    @property
+    def violation(self) -> float:
+        """The largest constraint, or 0."""
+        return float(self.values.max(initial=0))
+
+
+class Stepper:
+    """MMA inside a move limit that follows how well its steps turn out. Calls are collective.
+
+    MMA alone can cycle, or cut a load path, where a response is far from convex: a displacement
+    away from the loads is the usual case.
+    """
+
+    def __init__(self, comm: Comm, constraints: int) -> None:
+        self._comm, self._optimizer = comm, MovingAsymptotes(comm, constraints)
+        self._move = _LARGEST
+        self._base: Point | None = None
+
+    @property
+    def multipliers(self) -> Floats:
+        """Those of the constraints in the last step."""
+        return self._optimizer.multipliers
+
+    def advance(self, point: Point, landing: bool) -> Floats:
+        """The design to try after `point`. In a landing, every step is shorter than the last."""
+        base = self._base
+        if base is not None and point.violation > base.violation + _COLLAPSE:
+            taken = np.abs(point.x - base.x).max(initial=0)
+            self._move, point = 0.4 * max(self._comm.allgather(taken)), base
+        elif landing:
+            self._move = min(1.5 * self._move, max(0.3 * self._move, 3 * self._least_move(point)))
+        elif base is not None:
+            self._move *= 1.2 if self._merit(point) <= self._merit(base) else 0.6
+        self._base, self._move = point, float(np.clip(self._move, _SMALLEST, _LARGEST))
+        return self._optimizer.step(point.x, point.values, point.gradients, self._move, point.sizes)
+
+    def _merit(self, point: Point) -> float:
+        penalty = 1.5 * self.multipliers @ np.maximum(point.values, 0)
+        return float(np.log(max(point.objective, 1e-300)) + penalty)
+
+    def _least_move(self, point: Point) -> float:
+        """To first order, the smallest move limit within which every constraint can be hit."""
+        gaps = np.where(self.multipliers > 0, point.values, np.maximum(point.values, 0))
+        gradients = point.gradients[1:]
+        room = np.where(np.sign(gaps)[:, None] * gradients > 0, point.x, 1 - point.x) > 0.01
+        reach = total(self._comm, np.sum(np.abs(gradients) * room, axis=1))
+        return float(np.max(np.abs(gaps) / np.maximum(reach, 1e-12), initial=0))
