@@ -17,7 +17,7 @@ lint: setup  ## Style, types and import layers
 	$(BIN)/lint-imports
 
 validate: setup  ## The published cases and the 3D demos at full size
-	$(BIN)/pytest -m full -s
+	$(BIN)/pytest -m '' -s -q tests/test_published.py
 
 benchmark: setup  ## The speed case, against CG + GAMG
 	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/speed.py

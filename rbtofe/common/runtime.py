@@ -15,6 +15,9 @@ def require_fenicsx() -> None:
             "Open MPI's mpirun started rbtofe, which is installed with MPICH. "
             f"Launch it with {Path(sys.executable).with_name('mpirun')}."
         )
+    if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
+        # MPICH waits by spinning, which starves the working rank when cores are too few.
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     try:
         import_module("mpi4py.MPI")
         petsc = import_module("petsc4py.PETSc")
