@@ -188,7 +188,7 @@ def test_a_target_beyond_the_allowed_volume_is_infeasible():
 
 
 def test_a_run_that_ends_on_a_miss_falls_back_on_its_best_safe_design(monkeypatch):
-    monkeypatch.setattr("rbtofe.optimization.steps.Stepper.advance", lambda _, p, __: 0.9 * p.x)
+    monkeypatch.setattr("rbtofe.optimization.steps.Stepper.advance", lambda _, p, __: 0.97 * p.x)
     rows = []
     result = run(
         beam(), {"design.initial": 0.8, "optimize.max_iterations": 8}, callback=rows.append
