@@ -1,6 +1,7 @@
 """From a file's bytes and the overrides to a checked `ProblemFile`. Nothing here is collective."""
 
 import codecs
+import logging
 import re
 import tomllib
 from collections.abc import Mapping
@@ -16,7 +17,7 @@ from rbtofe.problem.schema import ProblemFile
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a TOML file in UTF-8, UTF-16 or the Western Windows code page."""
     try:
-        text = _decode(path.read_bytes())
+        text = _decode(path.read_bytes(), path.name)
     except OSError as error:
         raise InputError(f"cannot read it ({error.strerror}).") from None
     text = re.sub(r"\r\n?", "\n", text)
@@ -30,7 +31,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"not valid TOML. {error}: {line!r}.{hint}") from None
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, name: str) -> str:
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return raw.decode("utf-32", errors="replace")
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -40,6 +41,10 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
+        logging.getLogger("rbtofe").warning(
+            f"{name} is not UTF-8, so it is read as Windows-1252. "
+            "If a name in it comes out wrong, save it as UTF-8."
+        )
         return raw.decode("cp1252", errors="replace")
 
 

@@ -60,7 +60,7 @@ class LinearSolver:
         fixed: Mask,
         settings: SolverSettings,
     ) -> None:
-        self._comm, self._settings = comm, settings
+        self._comm, self._rtol = comm, settings.rtol
         self._points, self._fixed = coordinates[: node_map.size_local], fixed[: node_map.size_local]
         self._spacing = first_spacing(comm, coordinates[elements.cell_nodes])
         self._assembler = Assembler(comm, node_map, elements, fixed)
@@ -100,11 +100,10 @@ class LinearSolver:
         Raises:
             SolverError: No solver converged.
         """
-        rtol = min(rtol or 1.0, self._settings.rtol)
         while True:
             try:
                 with petsc_options(self._prefix, self._options) as database:
-                    result = self._solve(loads, guess, rtol)
+                    result = self._solve(loads, guess, min(rtol or 1.0, self._rtol))
                     unread = [key for key in self._unread if not database.used(self._prefix + key)]
                 for key in unread:
                     warn(self._comm, f"solver.petsc: PETSc did not use the option {key!r}.")
@@ -152,8 +151,10 @@ class LinearSolver:
         self._options = options | dict(overrides)
         if self._options["ksp_type"] == "cg":
             self._options.setdefault("ksp_norm_type", "unpreconditioned")
+        ksp.setTolerances(rtol=self._rtol)
         with petsc_options(self._prefix, self._options) as database:
             ksp.setFromOptions()
+            self._rtol = ksp.getTolerances()[0]
             self._unread = [key for key in overrides if not database.used(self._prefix + key)]
 
     def _solve(self, loads: Floats, guess: Floats | None, rtol: float) -> tuple[Floats, Floats]:
@@ -162,8 +163,7 @@ class LinearSolver:
         if self._stale and self._multigrid is not None:
             self._multigrid.update(self._matrix)
         self._stale = False
-        if "ksp_rtol" not in self._options:
-            ksp.setTolerances(rtol=rtol)
+        ksp.setTolerances(rtol=rtol)
         warm = guess is not None and ksp.getType() != "preonly"
         ksp.setInitialGuessNonzero(warm)
         solutions, residuals = np.empty_like(loads), np.empty_like(loads)

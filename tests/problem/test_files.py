@@ -14,11 +14,12 @@ CLEAN = (ROOT / "demos" / "cantilever.toml").read_text().replace('"A cantilever'
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
-def test_a_file_means_the_same_however_it_was_saved(tmp_path, encoding):
+def test_a_file_means_the_same_however_it_was_saved(tmp_path, encoding, caplog):
     typed = CLEAN.replace('"normal"', '"Normal"').replace("[domain]", "[Domain]")
     path = tmp_path / "pièce.toml"
     path.write_bytes(typed.replace("\n", "\r\n").encode(encoding))
     assert rbtofe.load(path).tables == rbtofe.load(tomllib.loads(CLEAN)).tables
+    assert ("not UTF-8" in caplog.text) == (encoding == "cp1252")
 
 
 def test_a_syntax_error_names_the_file_the_line_and_a_decimal_comma(tmp_path):

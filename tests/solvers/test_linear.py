@@ -142,3 +142,11 @@ def test_a_hinge_is_an_error_and_never_a_number(build, folder):
     model = build(beam(domain={"geometry": str(write(folder / "hinge.geo", text)), "size": 0.25}))
     with pytest.raises(SolverError, match="joined only at a point"):
         solve(model)
+
+
+def test_a_loose_tolerance_of_the_users_yields_to_a_request_for_accuracy(build):
+    model = build(block([10, 5, 5]), {"solver.method": "gamg", "solver.petsc.ksp_rtol": 0.05})
+    exact = solve(build(block([10, 5, 5])))
+    assert solve(model) != pytest.approx(exact, rel=1e-9)
+    state = model.structure.analyze(model.design.fill(1.0), rtol=1e-8)
+    assert state.flexibility[0, 0] == pytest.approx(exact, rel=1e-10)
