@@ -13,6 +13,7 @@ from rbtofe.common.errors import InputError, SolverError
 from rbtofe.common.parallel import Comm, memory, total, warn
 from rbtofe.solvers.assembly import Assembler
 from rbtofe.solvers.background import create_interpolations, first_spacing
+from rbtofe.solvers.congruent import CongruentProduct
 from rbtofe.solvers.elements import ElementMatrices
 from rbtofe.solvers.multigrid import SMOOTHER, Multigrid
 from rbtofe.solvers.options import petsc_options, petsc_words
@@ -66,6 +67,9 @@ class LinearSolver:
         self._assembler = Assembler(comm, node_map, elements, fixed)
         self._matrix = self._assembler.matrix
         self._unknown, self._load = self._matrix.createVecs()
+        self._product = None
+        if max(comm.allgather(len(elements.matrices))) == 1:
+            self._product = CongruentProduct(comm, node_map, elements, fixed)
         self._ksp: PETSc.KSP | None = None
         self._multigrid: Multigrid | None = None
         self.solves = self.iterations = 0
@@ -90,6 +94,8 @@ class LinearSolver:
     def update(self, scales: Floats) -> None:
         """Set the factors s_e of the owned cells."""
         self._assembler.assemble(scales)
+        if self._product is not None:
+            self._product.scales = scales
         self._stale = True
 
     def solve(
@@ -126,6 +132,8 @@ class LinearSolver:
         self._destroy_ksp()
         for item in (self._unknown, self._load, self._matrix):
             item.destroy()
+        if self._product is not None:
+            self._product.matrix.destroy()
 
     def _create(self, method: str, overrides: Mapping[str, object]) -> None:
         self._destroy_ksp()
@@ -141,6 +149,9 @@ class LinearSolver:
                 options["pc_factor_mat_solver_type"] = "mumps"
         elif method == "multigrid":
             grids = create_interpolations(self._comm, self._points, self._fixed, self._spacing)
+            # A smoother of the user's choice may need the entries.
+            if self._product is not None and not any(key.startswith("mg_") for key in overrides):
+                ksp.setOperators(self._product.matrix, self._matrix)
             self._multigrid = Multigrid(ksp.getPC(), grids)
             options |= self._multigrid.options | {"ksp_max_it": _MULTIGRID_STEPS}
         else:

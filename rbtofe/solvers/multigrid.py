@@ -33,7 +33,9 @@ class Multigrid:
             pc.setMGInterpolation(finest - depth, interpolation)
         self.options: dict[str, object] = {
             **SMOOTHER,
-            "mg_levels_ksp_max_it": 4,
+            # Sweeps are cheap on the small grids, which thin members fit worst.
+            "mg_levels_ksp_max_it": 10,
+            f"mg_levels_{finest - 1}_ksp_max_it": 4,
             f"mg_levels_{finest}_ksp_max_it": 1,
             "mg_coarse_ksp_type": "preonly",
             "mg_coarse_pc_type": "redundant",

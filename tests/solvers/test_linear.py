@@ -9,6 +9,7 @@ from rbtofe.geometry.sources import create_box
 from rbtofe.mechanics.elasticity import elasticity_form
 from rbtofe.solvers.assembly import Assembler
 from rbtofe.solvers.background import create_interpolations
+from rbtofe.solvers.congruent import CongruentProduct
 from rbtofe.solvers.elements import tabulate_elements
 
 from support import CELL_TYPES, WORLD, beam, box, wavy, write
@@ -50,9 +51,19 @@ def test_our_assembly_gives_the_energy_that_dolfinx_integrates(cell_type):
     assert u.dot(force) == pytest.approx(WORLD.allreduce(energy), rel=1e-11)
 
 
-def test_congruent_cells_share_one_matrix():
-    domain = create_box(WORLD, [2, 1, 1], [6, 3, 3])
-    assert len(tabulate_elements(elasticity_form(domain.mesh, 0.3)).matrices) == 1
+def test_congruent_cells_share_one_matrix_and_multiply_as_the_assembled_one():
+    domain = create_box(WORLD, [2, 1, 1], [11, 7, 6])
+    elements = tabulate_elements(elasticity_form(domain.mesh, 0.3))
+    assert len(elements.matrices) == 1
+    fixed = domain.coordinates < 0.01
+    assembler = Assembler(WORLD, domain.node_map, elements, fixed)
+    product = CongruentProduct(WORLD, domain.node_map, elements, fixed)
+    product.scales = wavy(domain.midpoints)
+    assembler.assemble(product.scales)
+    u = assembler.matrix.createVecRight()
+    u.array[:] = (np.cos(3 * domain.coordinates[:, ::-1]) * ~fixed).ravel()[: len(u.array)]
+    assert (product.matrix @ u).array == pytest.approx((assembler.matrix @ u).array, abs=1e-13)
+    product.matrix.destroy()
 
 
 def test_every_grid_interpolates_from_enough_nodes_and_spares_fixed_unknowns():
