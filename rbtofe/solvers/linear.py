@@ -67,9 +67,6 @@ class LinearSolver:
         self._assembler = Assembler(comm, node_map, elements, fixed)
         self._matrix = self._assembler.matrix
         self._unknown, self._load = self._matrix.createVecs()
-        self._product = None
-        if max(comm.allgather(len(elements.matrices))) == 1:
-            self._product = CongruentProduct(comm, node_map, elements, fixed)
         self._ksp: PETSc.KSP | None = None
         self._multigrid: Multigrid | None = None
         self.solves = self.iterations = 0
@@ -78,15 +75,19 @@ class LinearSolver:
         method = settings.method
         if method == "auto":
             method = "direct" if dim == 2 or unknowns <= _LARGEST_DIRECT_3D else "multigrid"
+        self._product = None
+        chosen = str(settings.petsc.get("pc_type", method))
+        chosen = "multigrid" if chosen == "mg" else chosen
+        if "multigrid" in (method, chosen) and max(comm.allgather(len(elements.matrices))) == 1:
+            self._product = CongruentProduct(comm, node_map, elements, fixed)
         # A 3D factor holds about 20 n^(4/3) numbers.
         fits = dim == 2 or 2 * 160 * unknowns ** (4 / 3) < memory(comm)
         safer = ["direct"] * fits if dim == 2 else ["gamg", *["direct"] * fits]
         self._fallbacks = safer[safer.index(method) + 1 :] if method in safer else safer
-        chosen = str(settings.petsc.get("pc_type", "mg" if method == "multigrid" else method))
         if settings.petsc:
             self._fallbacks = [method, *self._fallbacks]
         try:
-            self._create("multigrid" if chosen == "mg" else chosen, settings.petsc)
+            self._create(chosen, settings.petsc)
         except PETSc.Error as error:
             self.destroy()
             raise InputError(f"PETSc says: {petsc_words(error)}") from None
