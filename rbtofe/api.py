@@ -19,7 +19,7 @@ from rbtofe.problem.schema import ProblemFile
 from rbtofe.problem.task import build_task
 from rbtofe.problem.variables import Variables
 from rbtofe.reliability.methods import METHODS
-from rbtofe.results.fields import read_density
+from rbtofe.results.stored import read_density
 from rbtofe.run import start_run
 
 type PathName = str | PathLike[str]
@@ -138,8 +138,8 @@ def assess(
 
     Args:
         problem: From `load`.
-        design: A results folder or a VTU file of the same mesh, or a uniform density for the
-            cells outside the solid and void regions.
+        design: A results folder, or a VTU or XDMF file, of the same mesh; or a uniform density for
+            the cells outside the solid and void regions.
         method: For the claimed probability: a method of `rbtofe.reliability.estimate`, or one of
             the problem file for the estimator that it uses. Another one verifies it.
         out: The folder for the result files; without it, none are written.
@@ -153,10 +153,8 @@ def assess(
         raise InputError(f"--design: a density must be above 0 and at most 1, not {design}.")
     with start_run(problem._comm, problem._spec, problem._path, out, force) as run:
         if isinstance(design, str | PathLike):
-            path = Path(design)
             with naming("--design"):
-                file = path if path.suffix == ".vtu" else path / "design.vtu"
-                density = read_density(file, run.model.structure.domain)
+                density = read_density(Path(design), run.model.structure.domain)
         else:
             density = run.model.design.fill(design)
         return Result(*run.finish(density, "assessed", estimator, estimator))

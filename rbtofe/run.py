@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -55,10 +55,13 @@ class Run:
     _began: float
     _warnings: list[str]
     _iterations: int = 0
+    _phases: dict[str, float] = field(default_factory=dict)
 
     def record(self, row: Iteration) -> None:
         """Add an iteration to the history. An earlier result goes only once there is a first."""
         comm, self._iterations = self.model.structure.domain.comm, row.number
+        for phase, seconds in row.phases.items():
+            self._phases[phase] = self._phases.get(phase, 0) + seconds
         if self._folder is not None:
             if row.number == 1:
                 on_root(comm, partial(clear_folder, self._folder))
@@ -72,7 +75,8 @@ class Run:
         if folder is not None:
             if not self._iterations:
                 on_root(domain.comm, partial(clear_folder, folder))
-            write_design(folder, domain, density)  # first, so that no later fault loses it
+            # First, so that no later fault loses it.
+            write_design(folder, domain, density, self._spec.output.vtu)
         summary = self._summarize(density, status, method, estimator)
         summary = domain.comm.bcast(summaries.strict(summary))
         if folder is not None:
@@ -110,6 +114,7 @@ class Run:
             "linear_solves": structure.solver.solves,
             "linear_iterations": structure.solver.iterations,
             "seconds": time.perf_counter() - self._began,
+            "phases": self._phases,
             "limits": limits,
             "system": None,
             "solid": None,

@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 from numpy.typing import ArrayLike
 
-from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.common.arrays import Floats
 
 type Comm = MPI.Intracomm
 
@@ -52,32 +52,11 @@ def memory(comm: Comm) -> float:
     return float(sum(machines.values()))
 
 
-def number_shared(comm: Comm, keys: Indices) -> tuple[Indices, Mask]:
-    """Number items that several ranks may hold, without gathering them anywhere.
+def share(comm: Comm, count: int) -> range:
+    """This rank's even, consecutive share of `count` items. Not collective."""
+    return range(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
-    The lowest rank that holds an item owns it. Each rank's items get consecutive numbers, in
-    the order of its `keys`.
 
-    Args:
-        comm: The ranks.
-        keys: This rank's items, as distinct non-negative integers.
-
-    Returns:
-        Each item's global number, and whether this rank owns it.
-    """
-    # Rank `key % size` keeps the register for a key.
-    routes = [np.flatnonzero(keys % comm.size == rank) for rank in range(comm.size)]
-    asked = comm.alltoall([keys[route] for route in routes])
-    _, first, item = np.unique(np.concatenate(asked), return_index=True, return_inverse=True)
-    cuts = np.cumsum([len(part) for part in asked])[:-1]
-
-    def first_holders(values: Indices) -> Indices:
-        offered = np.concatenate(comm.alltoall([values[route] for route in routes]))
-        answers = comm.alltoall(np.split(offered[first][item], cuts))
-        result = np.empty_like(values)
-        result[np.concatenate(routes)] = np.concatenate(answers)
-        return result
-
-    owned = first_holders(np.full(len(keys), comm.rank)) == comm.rank
-    start = comm.exscan(int(owned.sum())) or 0
-    return first_holders(start + np.cumsum(owned) - 1), owned
+def offset(comm: Comm, count: int) -> int:
+    """The sum of `count` over the lower ranks."""
+    return int(comm.exscan(count) or 0)

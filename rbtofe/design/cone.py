@@ -1,54 +1,51 @@
 """The cone filter, exact across ranks however far it reaches."""
 
+import dolfinx
 import numpy as np
-from petsc4py import PETSc
-from scipy import sparse, spatial
 
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import require_memory
-from rbtofe.common.parallel import memory
+from rbtofe.common.parallel import memory, offset
+from rbtofe.common.simd import entry, kernel
+from rbtofe.design.neighbours import Neighbours
 from rbtofe.geometry.domain import Domain
-from rbtofe.solvers.assembly import to_petsc
 
-_CHUNK = 4096
-_BYTES_PER_PAIR = 40
+_BYTES_PER_PAIR = 24  # twice what it takes, which leaves room for the rest of the run
 
 
 class ConeFilter:
     """ρ_i = Σ_j w_ij v_j x_j / Σ_j w_ij v_j, with w_ij = max(0, r − |c_i − c_j|).
 
-    c and v are the cells' centres and volumes. All calls are collective.
+    c and v are the cells' centres and volumes. A rank stores w once for each pair of cells.
+    All calls are collective.
     """
 
     def __init__(self, domain: Domain, radius: float) -> None:
-        comm, centres = domain.comm, domain.midpoints
-        reachable, numbers = _reachable_cells(domain, radius)
-        tree = spatial.KDTree(reachable)
-        stride = 1 + len(centres) // 1000
-        pairs = stride * int(
-            tree.query_ball_point(centres[::stride], radius, return_length=True).sum()
-        )
+        comm, count = domain.comm, len(domain.midpoints)
+        centres, numbers, owners = _reachable_cells(domain, radius)
+        neighbours = Neighbours(np.concatenate([domain.midpoints, centres]), count, radius)
         require_memory(
             memory(comm),
-            comm.allreduce(pairs) * _BYTES_PER_PAIR,
+            comm.allreduce(neighbours.estimate()) * _BYTES_PER_PAIR,
             f"a cone filter of radius {radius:g}",
             'Check its units, or set filter = "helmholtz".',
         )
-        blocks = [sparse.csr_array((0, domain.cell_count))]
-        for start in range(0, len(centres), _CHUNK):
-            chunk = spatial.KDTree(centres[start : start + _CHUNK])
-            near = chunk.sparse_distance_matrix(tree, radius, output_type="ndarray")
-            entries = (1 - near["v"] / radius, (near["i"], numbers[near["j"]]))
-            blocks.append(sparse.csr_array(entries, shape=(chunk.n, domain.cell_count)))
-        self._weights: PETSc.Mat = to_petsc(comm, sparse.vstack(blocks, format="csr"), len(centres))
-        self._input, self._output = self._weights.createVecs()
+        starts, others, weights = neighbours.pairs()
+        weights /= -radius
+        weights += 1
+        # Only the other ranks' cells that are in a pair become ghosts.
+        foreign = others >= count
+        needed, ghosts = np.unique(others[foreign] - count, return_inverse=True)
+        others[foreign] = count + ghosts
+        cells = dolfinx.common.IndexMap(comm, count, numbers[needed], owners[needed], 1)
+        self._values, self._pairs = dolfinx.la.vector(cells), (starts, others, weights)
         self._volumes = domain.volumes
         self._sums = self._spread(domain.volumes)
 
     def _spread(self, values: Floats) -> Floats:
-        self._input.array[:] = values
-        self._weights.mult(self._input, self._output)
-        return self._output.array_r.copy()
+        self._values.array[: len(values)] = values
+        self._values.scatter_forward()
+        return _multiply(*self._pairs, self._values.array)[: len(values)]
 
     def forward(self, values: Floats) -> Floats:
         """The filtered values."""
@@ -59,19 +56,45 @@ class ConeFilter:
         return self._volumes * self._spread(gradient / self._sums)
 
     def destroy(self) -> None:
-        """Free the PETSc objects."""
-        for item in (self._input, self._output, self._weights):
-            item.destroy()
+        """See `DesignMap`; this one holds no PETSc object."""
 
 
-def _reachable_cells(domain: Domain, radius: float) -> tuple[Floats, Indices]:
-    """Centres and global numbers of all ranks' cells near this rank's bounding box."""
+@kernel
+def _multiply(starts: Indices, others: Indices, weights: Floats, values: Floats) -> Floats:
+    sums = values.copy()
+    for cell in range(len(starts) - 1):
+        own, gathered = values[cell], 0.0
+        for pair in range(starts[cell], starts[cell + 1]):
+            other, weight = np.uint32(entry(others, pair)), entry(weights, pair)
+            gathered += weight * values[other]
+            sums[other] += weight * own
+        sums[cell] += gathered
+    return sums
+
+
+def _reachable_cells(domain: Domain, radius: float) -> tuple[Floats, Indices, Indices]:
+    """Centres, global numbers and owners of other ranks' cells that may be within reach.
+
+    Each rank names the coarse bins that its cells are in. A bounding box would not do: that of a
+    curved or scattered part can hold the whole mesh.
+    """
     comm, centres = domain.comm, domain.midpoints
-    first = comm.exscan(len(centres)) or 0
-    box = (centres.min(axis=0, initial=np.inf), centres.max(axis=0, initial=-np.inf))
-    parcels = []
-    for low, high in comm.allgather(box):
-        near = np.all((centres >= low - radius) & (centres <= high + radius), axis=1)
-        parcels.append((centres[near], first + np.flatnonzero(near)))
-    points, numbers = zip(*comm.alltoall(parcels), strict=True)
-    return np.concatenate(points), np.concatenate(numbers)
+    first = offset(comm, len(centres))
+    width = max(radius, 4 * domain.cell_size, 1e-6 * np.max(domain.upper - domain.lower))
+    shape = tuple(((domain.upper - domain.lower) / width).astype(int) + 3)
+    bins = np.ravel_multi_index(tuple(((centres - domain.lower) / width).astype(int).T + 1), shape)
+    block = np.ravel_multi_index(np.indices((3,) * domain.dim), shape).ravel()
+    reach = np.unique(np.unique(bins)[:, None] + block - block[len(block) // 2])
+
+    low, high = centres.min(axis=0, initial=np.inf), centres.max(axis=0, initial=-np.inf)
+    requests = [
+        reach if rank != comm.rank and np.all((low <= top) & (high >= bottom)) else reach[:0]
+        for rank, (bottom, top) in enumerate(comm.allgather((low - radius, high + radius)))
+    ]
+    wanted = [
+        np.flatnonzero(np.isin(bins, asked)) if len(asked) else asked
+        for asked in comm.alltoall(requests)
+    ]
+    points, numbers = zip(*comm.alltoall([(centres[w], first + w) for w in wanted]), strict=True)
+    owners = np.repeat(np.arange(comm.size, dtype=np.int32), [len(part) for part in numbers])
+    return np.concatenate(points), np.concatenate(numbers), owners

@@ -5,16 +5,7 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import InputError
-from rbtofe.geometry.mesh_data import Group, MeshData
-
-_CELL_TYPES = {
-    (2, 3): "triangle",
-    (2, 4): "quadrilateral",
-    (3, 4): "tetrahedron",
-    (3, 8): "hexahedron",
-}
-# Gmsh goes round a face; DOLFINx counts along the axes.
-_ORDER = {(2, 4): [0, 1, 3, 2], (3, 8): [0, 1, 3, 2, 4, 5, 7, 6]}
+from rbtofe.geometry.mesh_data import CELL_TYPES, CORNER_ORDER, STRAIGHTENED, Group, MeshData
 
 
 def extract_mesh() -> MeshData:
@@ -34,7 +25,7 @@ def extract_mesh() -> MeshData:
     if split:
         notes.append("the mesh mixes cell types, so each quadrilateral is cut into two triangles.")
     if any(kind[2] > 1 for kind in kinds):
-        notes.append("higher-order cells are made straight: only their corners are kept.")
+        notes.append(STRAIGHTENED)
 
     node_tags, coordinates, _ = gmsh.model.mesh.getNodes()
     order = np.argsort(node_tags)
@@ -42,9 +33,8 @@ def extract_mesh() -> MeshData:
     listed = _elements(dim, [-1], split)
     used, renumbered = np.unique(listed, return_inverse=True)
     # An MSH 2.2 file lists a cell once for each group that holds it.
-    identities, first = np.unique(_identity(listed), return_index=True)
+    first = np.unique(_identity(listed), return_index=True)[1]
     cells = renumbered.reshape(listed.shape)[np.sort(first)]
-    cell_of_identity = np.argsort(np.argsort(first))
     points = _in_plane(coordinates[np.searchsorted(node_tags, used)], dim)
 
     groups = []
@@ -58,13 +48,10 @@ def extract_mesh() -> MeshData:
         rows = _elements(group_dim, entities, split) if group_dim <= dim else np.empty((0, 0), int)
         if not (rows.size and np.isin(rows, used).all()):
             groups.append(Group(names, group_dim, np.empty((0, 0), int), attached=False))
-        elif group_dim == dim:
-            members = cell_of_identity[np.searchsorted(identities, _identity(rows))]
-            groups.append(Group(names, dim, np.unique(members)))
         else:
             once = np.unique(_identity(rows), return_index=True)[1]
             groups.append(Group(names, group_dim, np.searchsorted(used, rows[once])))
-    return MeshData(_CELL_TYPES[dim, cells.shape[1]], points, cells, tuple(groups), tuple(notes))
+    return MeshData(CELL_TYPES[dim, cells.shape[1]], points, cells, tuple(groups), tuple(notes))
 
 
 def _elements(dim: int, entities: list[int], split: bool) -> Indices:
@@ -78,7 +65,7 @@ def _elements(dim: int, entities: list[int], split: bool) -> Indices:
             if split and corners == 4:
                 blocks.append(rows[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3))
             else:
-                blocks.append(rows[:, _ORDER.get((dim, corners), slice(None))])
+                blocks.append(rows[:, CORNER_ORDER.get((dim, corners), slice(None))])
     if len({block.shape[1] for block in blocks}) != 1:
         return np.empty((0, 0), np.int64)
     return np.concatenate(blocks)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from rbtofe.common.arrays import Indices
+from rbtofe.common.parallel import offset
 from rbtofe.geometry.domain import Domain
 
 
@@ -17,7 +18,7 @@ def label_pieces(domain: Domain) -> tuple[int, Indices]:
     comm, cells, owned = domain.comm, domain.cell_nodes, domain.node_map.size_local
     hubs = np.repeat(cells[:, 0], cells.shape[1])
     count, labels = _components(len(domain.coordinates), hubs, cells.ravel())
-    labels = labels + (comm.exscan(count) or 0)
+    labels = labels + offset(comm, count)
     # A ghost node ties its local piece to the piece that its owner sees.
     at_owner = domain.with_ghosts(labels[:owned].astype(float)).astype(int)
     ties = np.concatenate(comm.allgather(np.unique(np.column_stack([labels, at_owner]), axis=0)))

@@ -1,4 +1,4 @@
-"""Domains from boxes and from Gmsh files. Every function here is collective."""
+"""Domains from boxes, Gmsh files and XDMF files. Every function here is collective."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,11 +12,52 @@ import ufl
 
 from rbtofe.common.errors import InputError, naming, require_memory
 from rbtofe.common.isolated import call_isolated
-from rbtofe.common.parallel import Comm, memory, on_root, warn
+from rbtofe.common.parallel import Comm, from_root, memory, on_root, warn
+from rbtofe.geometry.box import BOX_CELLS, box_data
 from rbtofe.geometry.domain import Domain, Region
 from rbtofe.geometry.mesh_data import BYTES_PER_CELL, SIZE_REMEDY, Group, MeshData
+from rbtofe.geometry.refinement import refine_uniformly
+from rbtofe.geometry.xdmf import read_xdmf
 
-BOX_CELLS = {2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
+
+def create_box(
+    comm: Comm,
+    lengths: Sequence[float],
+    cells: Sequence[int],
+    cell_type: str | None = None,
+    refine: int = 0,
+) -> Domain:
+    """A grid from the origin; of quadrilaterals or hexahedra unless `cell_type` says otherwise."""
+    dim, counts = len(lengths), [count * 2**refine for count in cells]
+    _require_room(comm, dim, prod(counts))
+    return _create_domain(comm, box_data(comm, lengths, counts, cell_type or BOX_CELLS[dim][0]))
+
+
+def read_domain(
+    comm: Comm,
+    path: Path,
+    size: float | None = None,
+    parameters: Mapping[str, float] | None = None,
+    refine: int = 0,
+) -> Domain:
+    """The domain of a file, refined uniformly. Gmsh runs on rank 0; the rest is distributed."""
+    available = memory(comm)
+    with naming(path.name):
+        if not from_root(comm, path.is_file):
+            raise InputError(f"there is no file {path}. The path is relative to the problem file.")
+        if path.suffix.lower() == ".xdmf":
+            data = read_xdmf(comm, path)
+        else:
+            arguments = (path, size, dict(parameters or {}), available)
+            data = comm.scatter(on_root(comm, lambda: _split(_read_gmsh(*arguments), comm.size)))
+        dim = data.points.shape[1]
+        _require_room(comm, dim, comm.allreduce(len(data.cells)) * 2 ** (dim * refine))
+        for _ in range(refine):
+            data = refine_uniformly(comm, data)
+        domain = _create_domain(comm, data)
+    for note in data.notes:
+        warn(comm, f"{path.name}: {note}")
+    return domain
 
 
 def _require_room(comm: Comm, dim: int, cells: int) -> None:
@@ -25,46 +66,9 @@ def _require_room(comm: Comm, dim: int, cells: int) -> None:
         raise InputError(f"there are more ranks ({comm.size}) than cells ({cells}). Use fewer.")
 
 
-def create_box(
-    comm: Comm, lengths: Sequence[float], cells: Sequence[int], cell_type: str | None = None
-) -> Domain:
-    """A grid from the origin; of quadrilaterals or hexahedra unless `cell_type` says otherwise."""
-    dim = len(lengths)
-    _require_room(comm, dim, prod(cells))
-    create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
-    shape = dolfinx.mesh.to_type(cell_type or BOX_CELLS[dim][0])
-    corners = [np.zeros(dim), np.array(lengths, dtype=float)]
-    return Domain(create(comm, corners, cells, shape, ghost_mode=dolfinx.mesh.GhostMode.none))
-
-
-def read_domain(
-    comm: Comm,
-    path: Path,
-    size: float | None = None,
-    parameters: Mapping[str, float] | None = None,
-) -> Domain:
-    """The domain of a .geo or .msh file. Rank 0 reads it, and DOLFINx distributes it."""
-    available = memory(comm)
-    with naming(path.name):
-        whole = on_root(comm, lambda: _read(path, size, dict(parameters or {}), available))
-        outline, cells = comm.bcast(whole and (_outline(whole), len(whole.cells)))
-        data = whole or outline
-        dim = data.points.shape[1]
-        _require_room(comm, dim, cells)
-        element = ufl.Mesh(basix.ufl.element("Lagrange", data.cell_type, 1, shape=(dim,)))
-        domain = Domain(dolfinx.mesh.create_mesh(comm, data.cells, element, data.points))
-    for note in data.notes:
-        warn(comm, f"{path.name}: {note}")
-    for group in data.groups:
-        region = _distribute(domain, group, data)
-        for name in set(group.names):
-            domain.groups.setdefault(name, []).append(region)
-    return domain
-
-
-def _read(path: Path, size: float | None, parameters: dict[str, float], memory: float) -> MeshData:
-    if not path.is_file():
-        raise InputError(f"there is no file {path}. The path is relative to the problem file.")
+def _read_gmsh(
+    path: Path, size: float | None, parameters: dict[str, float], memory: float
+) -> MeshData:
     try:
         arguments = (path.absolute(), size, parameters, memory)
         return call_isolated("rbtofe.geometry.gmsh_model", "read_gmsh", *arguments)
@@ -77,19 +81,42 @@ def _read(path: Path, size: float | None, parameters: dict[str, float], memory: 
         ) from None
 
 
-def _outline(data: MeshData) -> MeshData:
-    """The same description without the large arrays, for the other ranks."""
-    groups = tuple(g if g.dim == 0 else replace(g, members=g.members[:0]) for g in data.groups)
-    return replace(data, points=data.points[:0], cells=data.cells[:0], groups=groups)
+def _split(data: MeshData, ranks: int) -> list[MeshData]:
+    """Even stretches of a whole mesh, so that all ranks share the work of partitioning it."""
+
+    def stretch(rows: np.ndarray, rank: int) -> np.ndarray:
+        return rows[len(rows) * rank // ranks : len(rows) * (rank + 1) // ranks]
+
+    return [
+        replace(
+            data,
+            points=stretch(data.points, rank),
+            cells=stretch(data.cells, rank),
+            groups=tuple(
+                replace(group, members=stretch(group.members, rank)) if group.dim else group
+                for group in data.groups
+            ),
+        )
+        for rank in range(ranks)
+    ]
 
 
-def _distribute(domain: Domain, group: Group, data: MeshData) -> Region | None:
+def _create_domain(comm: Comm, data: MeshData) -> Domain:
+    element = basix.ufl.element("Lagrange", data.cell_type, 1, shape=data.points.shape[1:])
+    domain = Domain(dolfinx.mesh.create_mesh(comm, data.cells, ufl.Mesh(element), data.points))
+    for group in data.groups:
+        region = _distribute(domain, group)
+        for name in set(group.names):
+            domain.groups.setdefault(name, []).append(region)
+    return domain
+
+
+def _distribute(domain: Domain, group: Group) -> Region | None:
     if not group.attached:
         return None
     if group.dim == 0:
         return Region(0, np.empty(0, np.int32), group.members.astype(float))
-    mesh, comm = domain.mesh, domain.comm
-    rows = data.cells[group.members.astype(int)] if group.dim == domain.dim else group.members
+    mesh, comm, rows = domain.mesh, domain.comm, group.members
     mesh.topology.create_connectivity(group.dim, 0)
     vertices, values = dolfinx.io.distribute_entity_data(
         mesh, group.dim, np.ascontiguousarray(rows, np.int64), np.ones(len(rows), np.int32)

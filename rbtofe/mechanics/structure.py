@@ -6,10 +6,12 @@ import ufl
 
 from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.parallel import total
+from rbtofe.common.timing import Stopwatch
 from rbtofe.geometry.domain import Domain
 from rbtofe.mechanics.elasticity import simp, simp_slope
 from rbtofe.solvers.elements import ElementMatrices, tabulate_elements
 from rbtofe.solvers.linear import LinearSolver, SolverSettings
+from rbtofe.solvers.system import System
 
 
 @dataclass(frozen=True)
@@ -27,11 +29,13 @@ class State:
     displacements: Floats
     _elements: ElementMatrices
     _penalty: float
+    _clock: Stopwatch
 
     def design_gradient(self, weights: Floats) -> Floats:
         """The derivative of Σ W_ij A_ij in each owned cell's density. Not collective."""
-        energies = self._elements.energies(self.displacements, weights)
-        return -simp_slope(self.density, self._penalty) * energies
+        with self._clock.phase("gradients"):
+            energies = self._elements.energies(self.displacements, weights)
+            return -simp_slope(self.density, self._penalty) * energies
 
 
 class Structure:
@@ -57,17 +61,13 @@ class Structure:
     ) -> None:
         self.domain, self.penalty, self._loads = domain, penalty, loads
         self._elements = tabulate_elements(form)
-        self.solver = LinearSolver(
-            domain.comm, domain.node_map, domain.coordinates, self._elements, fixed, settings
-        )
-        self._previous: Floats | None = None
+        system = System(domain.comm, domain.node_map, domain.coordinates, self._elements, fixed)
+        self.solver = LinearSolver(system, settings, len(loads))
 
     def analyze(self, density: Floats, rtol: float | None = None) -> State:
         """Solve for a density on the owned cells, to the solver's tolerance or a tighter one."""
         domain = self.domain
-        self.solver.update(simp(density, self.penalty))
-        solutions, residuals = self.solver.solve(self._loads, self._previous, rtol)
-        self._previous = solutions
+        solutions, residuals = self.solver.solve(simp(density, self.penalty), self._loads, rtol)
         # With u_i · r_j added, the error is the square of the solver's.
         flexibility = total(domain.comm, self._loads @ solutions.T + solutions @ residuals.T)
         nodal = solutions.T.reshape(domain.node_map.size_local, domain.dim, len(solutions))
@@ -77,4 +77,5 @@ class Structure:
             domain.with_ghosts(nodal),
             self._elements,
             self.penalty,
+            self.solver.clock,
         )

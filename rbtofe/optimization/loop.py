@@ -1,6 +1,5 @@
 """The optimization loop. It knows objectives and constraints only as `Function`s."""
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -29,6 +28,7 @@ class Iteration:
         seconds: This iteration's wall time.
         linear_solves: This iteration's.
         levels: For each limit, the response that is held to its bound.
+        phases: The parts of `seconds`.
     """
 
     number: int
@@ -37,6 +37,7 @@ class Iteration:
     seconds: float
     linear_solves: int
     levels: dict[str, float]
+    phases: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -66,17 +67,21 @@ def minimize(model: Model, task: Task, observe: Callable[[Iteration], bool]) -> 
     `observe` sees every iteration, and interrupts the run by returning True on any rank.
     """
     structure, design, constraints = model.structure, model.design, task.constraints
-    comm = structure.domain.comm
+    comm, clock = structure.domain.comm, structure.solver.clock
     start, hopeless = _starting_value(model, task)
     x = np.full(int(design.free.sum()), start)
     stepper = Stepper(comm, len(constraints))
     stopping = Stopping(task.max_iterations, task.tolerance, lands=bool(model.limits))
     number, reserve = 0, None
     while True:
-        number, began, solves = number + 1, time.perf_counter(), structure.solver.solves
-        state = structure.analyze(design.fill(1.0) if hopeless else design.forward(x))
+        number, solves = number + 1, structure.solver.solves
+        clock.lap()
+        with clock.phase("filter"):
+            density = design.fill(1.0) if hopeless else design.forward(x)
+        state = structure.analyze(density)
         functions = [task.objective, *(constraint.function for constraint in constraints)]
-        terms = [function.evaluate(state, stopping.landing) for function in functions]
+        with clock.phase("reliability"):
+            terms = [function.evaluate(state, stopping.landing) for function in functions]
         # Rank 0's numbers decide every branch, so rounding cannot split the ranks.
         table = comm.bcast(np.array([(term.value, term.tolerance, term.level) for term in terms]))
         if not np.isfinite(table).all():
@@ -86,19 +91,23 @@ def minimize(model: Model, task: Task, observe: Callable[[Iteration], bool]) -> 
         status = stopping.status(objective, values, tolerances, stepper.multipliers)
         status = "infeasible" if hopeless else status
         if status is None:
-            gradients = np.array([design.adjoint(term.gradient) for term in terms])
+            with clock.phase("filter"):
+                gradients = np.array([design.adjoint(term.gradient) for term in terms])
             gradients[0] /= abs(objective) or 1
             point = Point(x, state.density[design.free], objective, values, gradients)
-            x = stepper.advance(point, stopping.landing)
+            with clock.phase("MMA"):
+                x = stepper.advance(point, stopping.landing)
         pairs = zip(constraints, levels.tolist(), strict=True)
+        phases = comm.bcast(clock.lap())
         interrupt = observe(
             Iteration(
                 number,
                 objective,
                 volume_fraction(structure.domain, state.density),
-                comm.bcast(time.perf_counter() - began),
+                sum(phases.values()),
                 structure.solver.solves - solves,
                 {each.limit.name: level for each, level in pairs if each.limit is not None},
+                phases,
             )
         )
         missed = bool(np.any(values > _MISS * tolerances))

@@ -12,6 +12,7 @@ from scipy import optimize
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.parallel import Comm, total
+from rbtofe.common.simd import kernel
 
 # The price of a unit of violation. A multiplier reaches it when the subproblem is infeasible.
 PRICE = 1e3
@@ -31,6 +32,8 @@ class MovingAsymptotes:
         self._earlier: list[Floats] = []
         self._gap = np.empty(0)
         self._secant: tuple[Floats, Floats] | None = None
+        # Compiling now keeps it out of the first iteration's time.
+        _minimize(np.ones(1), np.ones((1, 0)), np.ones((1, 0)), *[self._gap] * 3, False)
 
     def step(
         self, x: Floats, values: Floats, gradients: Floats, move: float, sizes: Floats | None = None
@@ -108,27 +111,19 @@ class _Subproblem:
 
     def best_step(self, multipliers: Floats) -> Floats:
         """The step that minimizes the Lagrangian."""
-        weights = np.append(1, multipliers)
-        up, down = np.sqrt(weights @ self.rising), np.sqrt(weights @ self.falling)
-        return np.clip(self.gap * (down - up) / (down + up + 1e-300), self.least, self.most)
+        return self._evaluate(multipliers, False)[0]
 
     def constraints(self, multipliers: Floats) -> Floats:
         """The approximate f_i at the best step, which is the dual function's gradient."""
-        step, gap = self.best_step(multipliers), self.gap
-        change = self.rising[1:] @ (gap * step / (gap - step))
-        change -= self.falling[1:] @ (gap * step / (gap + step))
-        return self.values + total(self.comm, change)
+        return self.values + total(self.comm, self._evaluate(multipliers, False)[1])
 
     def curvature(self, multipliers: Floats) -> Floats:
         """Minus the dual function's Hessian."""
-        step = self.best_step(multipliers)
-        free = (self.least < step) & (step < self.most)
-        step, gap, weights = step[free], self.gap[free], np.append(1, multipliers)
-        up = self.rising[:, free] * (gap / (gap - step)) ** 2
-        down = self.falling[:, free] * (gap / (gap + step)) ** 2
-        bend = 2 * (weights @ up / (gap - step) + weights @ down / (gap + step))
-        slopes = (up - down)[1:]
-        return total(self.comm, slopes / (bend + 1e-300) @ slopes.T)
+        return total(self.comm, self._evaluate(multipliers, True)[2])
+
+    def _evaluate(self, multipliers: Floats, curved: bool) -> tuple[Floats, Floats, Floats]:
+        arrays = (self.rising, self.falling, self.gap, self.least, self.most)
+        return _minimize(np.append(1.0, multipliers), *arrays, curved)
 
     def solve_dual(self, multipliers: Floats) -> Floats:
         """Maximize the concave dual on [0, PRICE] by projected Newton steps."""
@@ -180,3 +175,37 @@ class _Subproblem:
 
 def _blocked(multipliers: Floats, direction: Floats) -> np.ndarray:
     return ((multipliers <= 0) & (direction < 0)) | ((multipliers >= PRICE) & (direction > 0))
+
+
+@kernel
+def _minimize(
+    weights: Floats,
+    rising: Floats,
+    falling: Floats,
+    gap: Floats,
+    least: Floats,
+    most: Floats,
+    curved: bool,
+) -> tuple[Floats, Floats, Floats]:
+    """In one pass: the best step, this rank's part of the change in f_i, and of the curvature."""
+    count = len(weights) - 1
+    steps, change, slopes = np.empty(len(gap)), np.zeros(count), np.empty(count)
+    curvature = np.zeros((count, count))
+    for j in range(len(gap)):
+        rise = fall = 0.0
+        for i in range(count + 1):
+            rise += weights[i] * rising[i, j]
+            fall += weights[i] * falling[i, j]
+        up, down = np.sqrt(rise), np.sqrt(fall)
+        step = steps[j] = min(max(gap[j] * (down - up) / (down + up + 1e-300), least[j]), most[j])
+        up, down = gap[j] / (gap[j] - step), gap[j] / (gap[j] + step)
+        for i in range(count):
+            change[i] += step * (rising[i + 1, j] * up - falling[i + 1, j] * down)
+        if curved and least[j] < step < most[j]:
+            bend = 2 * (rise * up**3 + fall * down**3) / gap[j] + 1e-300
+            for i in range(count):
+                slopes[i] = rising[i + 1, j] * up**2 - falling[i + 1, j] * down**2
+            for i in range(count):
+                for other in range(count):
+                    curvature[i, other] += slopes[i] / bend * slopes[other]
+    return steps, change, curvature

@@ -55,8 +55,7 @@ def build_model(comm: Comm, spec: ProblemFile, folder: Path) -> Model:
     form = elasticity_form(domain.mesh, spec.material.poisson, spec.domain.plane, depth)
     options = {key.lstrip("-"): value for key, value in spec.solver.petsc.items()}
     settings = SolverSettings(spec.solver.method, spec.solver.rtol, options)
-    with naming("solver.petsc"):
-        structure = Structure(domain, form, fixed, basis.vectors, spec.design.penalty, settings)
+    structure = Structure(domain, form, fixed, basis.vectors, spec.design.penalty, settings)
     variables.warn(comm)
     compliances = tuple(Response(Compliance(), one, variables.modulus) for one in loadings.values())
     return Model(structure, design, variables.vector, limits, compliances)
@@ -70,9 +69,10 @@ def thickness(domain: Domain, spec: ProblemFile) -> float:
 def _build_domain(comm: Comm, table: DomainTable, folder: Path) -> Domain:
     if table.geometry is not None:
         with naming("domain.geometry"):
-            return read_domain(comm, folder / table.geometry, table.size, table.parameters)
+            path = folder / table.geometry
+            return read_domain(comm, path, table.size, table.parameters, table.refine)
     with naming("domain.cells"):
-        return create_box(comm, table.box or (), table.cells or (), table.cell_type)
+        return create_box(comm, table.box or (), table.cells or (), table.cell_type, table.refine)
 
 
 def _merged(patterns: Sequence[Pattern]) -> list[Pattern]:

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import BaseModel, ConfigDict, StrictBool, model_validator
 
 from rbtofe.common.errors import suggest
-from rbtofe.geometry.sources import BOX_CELLS
+from rbtofe.geometry.box import BOX_CELLS
 from rbtofe.optimization.formulations import FORMULATIONS
 from rbtofe.problem.values import (
     ONE_OR_MORE,
@@ -73,6 +73,7 @@ class DomainTable(Table):
     box: Annotated[tuple[Positive, ...], TWO_OR_THREE] | None = None
     cells: Annotated[tuple[Annotated[int, whole(1)], ...], TWO_OR_THREE] | None = None
     cell_type: Annotated[str, one_of(BOX_CELLS[2] + BOX_CELLS[3])] | None = None
+    refine: Annotated[int, number("a whole number from 0 to 10", lambda v: v in range(11))] = 0
     plane: Annotated[str, one_of(["stress", "strain"])] = "stress"
     thickness: Positive = 1.0
 
@@ -81,9 +82,9 @@ class DomainTable(Table):
         self._exactly_one("geometry", "box")
         self._only_with("box", self.box is not None, "cells", "cell_type")
         name = (self.geometry or "").lower()
-        if self.geometry is not None and not name.endswith((".geo", ".msh")):
+        if self.geometry is not None and not name.endswith((".geo", ".msh", ".xdmf")):
             raise ValueError(
-                f"geometry {self.geometry!r} must be a .geo or .msh file. "
+                f"geometry {self.geometry!r} must be a .geo, .msh or .xdmf file. "
                 "A .geo file can Merge a CAD file."
             )
         self._only_with("a .geo geometry", name.endswith(".geo"), "size", "parameters")
@@ -241,6 +242,12 @@ class SolverTable(Table):
     petsc: dict[str, str | bool | int | float] = {}
 
 
+class OutputTable(Table):
+    """[output]."""
+
+    vtu: StrictBool | None = None
+
+
 class ProblemFile(Table):
     """The whole file."""
 
@@ -256,3 +263,4 @@ class ProblemFile(Table):
     design: DesignTable = DesignTable()
     optimize: OptimizeTable = OptimizeTable()
     solver: SolverTable = SolverTable()
+    output: OutputTable = OutputTable()

@@ -1,18 +1,14 @@
-"""Write a design as VTU and XDMF, and read one back. All of it is collective."""
+"""Write a design as VTU and XDMF. All of it is collective."""
 
 from pathlib import Path
 
 import dolfinx
 import numpy as np
-from scipy import spatial
 
 from rbtofe.common.arrays import Floats
-from rbtofe.common.errors import InputError
 from rbtofe.common.isolated import call_isolated
 from rbtofe.common.parallel import on_root
 from rbtofe.geometry.domain import Domain
-
-_VTK = "rbtofe.results.vtk"
 
 
 def density_function(domain: Domain, density: Floats) -> dolfinx.fem.Function:
@@ -49,31 +45,13 @@ def write_vtu(path: Path, domain: Domain, density: Floats) -> None:
         nodes, points, order, cells, values = map(np.concatenate, zip(*parts or (), strict=True))
         order = np.argsort(order)
         grid = (points[np.argsort(nodes)], np.searchsorted(np.sort(nodes), cells[order]))
-        call_isolated(_VTK, "write_design", path, mesh.topology.cell_name(), *grid, values[order])
+        call_isolated(
+            "rbtofe.results.vtk",
+            "write_design",
+            path,
+            mesh.topology.cell_name(),
+            *grid,
+            values[order],
+        )
 
     on_root(domain.comm, write)
-
-
-def read_density(path: Path, domain: Domain) -> Floats:
-    """The density of the owned cells, from a VTU file of the same mesh in any order."""
-    comm = domain.comm
-    wanted = comm.gather(domain.midpoints)
-
-    def read() -> list[Floats]:
-        if not path.is_file():
-            raise InputError(f"there is no {path}. Give a results folder, or a density up to 1.")
-        try:
-            centres, density = call_isolated(_VTK, "read_design", path)
-        except ChildProcessError as error:
-            raise InputError(f"{path} cannot be read ({error}).") from None
-        tree = spatial.KDTree(centres[:, : domain.dim])
-        found = [tree.query(midpoints) for midpoints in wanted or ()]
-        farthest = max(distances.max(initial=0) for distances, _ in found)
-        if len(density) != domain.cell_count or farthest > 10 * domain.tolerance:
-            raise InputError(
-                f"{path} holds another mesh ({len(density)} cells; the problem has "
-                f"{domain.cell_count}). Use the [domain] that the design was made with."
-            )
-        return [density[cells] for _, cells in found]
-
-    return comm.scatter(on_root(comm, read))

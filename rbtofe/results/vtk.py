@@ -43,9 +43,7 @@ def read_design(path: Path) -> tuple[Floats, Floats]:
         raise InputError(f"{path} is not a whole VTU file with cell data 'density'.") from None
     if "rbtofe_format" in grid.field_data and grid.field_data["rbtofe_format"][0] > FORMAT:
         raise InputError(f"{path} comes from a later version of rbtofe. Upgrade to read it.")
-    if density.ndim != 1 or not np.all(np.abs(density - 0.5) <= 0.5 + 1e-6):
-        raise InputError(f"{path} has densities outside [0, 1].")
-    return np.array(grid.cell_centers().points), np.clip(density, 0, 1)
+    return np.array(grid.cell_centers().points), density
 
 
 def draw_design(source: Path, path: Path) -> None:

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.parallel import Comm
-from rbtofe.solvers.elements import ElementMatrices
+from rbtofe.common.simd import kernel
+from rbtofe.solvers.elements import ElementMatrices, find_slots, node_pattern
 
 
 def to_petsc(comm: Comm, rows: sparse.csr_array, owned_columns: int, block: int = 1) -> PETSc.Mat:
@@ -33,14 +33,10 @@ class Assembler:
     def __init__(self, comm: Comm, node_map: Any, elements: ElementMatrices, fixed: Mask) -> None:
         self._elements, self._fixed = elements, fixed
         cells, block, count = elements.cell_nodes, elements.block, len(fixed)
-        starts = np.arange(len(cells) + 1) * cells.shape[1]
-        ones = np.ones(cells.size, dtype=bool)
-        incidence = sparse.csr_array((ones, cells.ravel(), starts), shape=(len(cells), count))
-        pattern = (incidence.T @ incidence).tocsr()
-        pattern.sort_indices()
-        self._starts = pattern.indptr.astype(PETSc.IntType)
-        self._columns = pattern.indices.astype(PETSc.IntType)
-        self._slots = _find_slots(cells, self._starts, self._columns)
+        pattern = node_pattern(cells, count)
+        self._starts = pattern.indptr.astype(np.int64)
+        self._columns = pattern.indices.astype(np.int32)
+        self._slots = find_slots(cells, self._starts, self._columns)
         # PETSc takes whole scalar rows much faster than one block at a time.
         rows = sparse.kron(pattern, np.ones((block, block), dtype=bool), format="csr")
         self._rows = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType))
@@ -66,7 +62,7 @@ class Assembler:
         elements = self._elements
         self._values[:] = 0
         _accumulate(
-            elements.matrices,
+            elements.halves,
             elements.shape_of,
             elements.cell_nodes,
             scales,
@@ -84,21 +80,9 @@ class Assembler:
         matrix.assemble()
 
 
-@numba.njit(cache=True)
-def _find_slots(cells: Indices, starts: Indices, columns: Indices) -> Indices:
-    """For each pair of a cell's nodes, the place of the second in the row of the first."""
-    slots = np.empty((len(cells), cells.shape[1], cells.shape[1]), np.int16)
-    for cell in range(len(cells)):
-        for a, node in enumerate(cells[cell]):
-            row = columns[starts[node] : starts[node + 1]]
-            for b, other in enumerate(cells[cell]):
-                slots[cell, a, b] = np.searchsorted(row, other)
-    return slots
-
-
-@numba.njit(cache=True, fastmath=True)
+@kernel
 def _accumulate(
-    matrices: Floats,
+    halves: Floats,
     shape_of: Indices,
     cells: Indices,
     scales: Floats,
@@ -106,22 +90,23 @@ def _accumulate(
     slots: Indices,
     values: Floats,
 ) -> None:
-    corners = cells.shape[1]
-    block = matrices.shape[1] // corners
+    corners, block = cells.shape[1], halves.shape[2]
     for cell in range(len(cells)):
-        matrix, scale = matrices[shape_of[cell]], scales[cell]
+        shape, scale, pair = shape_of[cell], scales[cell], 0
         for a in range(corners):
-            node = cells[cell, a]
-            width = (starts[node + 1] - starts[node]) * block
-            for i in range(block):
-                row = starts[node] * block**2 + i * width
-                for b in range(corners):
-                    place = row + slots[cell, a, b] * block
-                    for j in range(block):
-                        values[place + j] += scale * matrix[a * block + i, b * block + j]
+            for b in range(a, corners):
+                one, two = cells[cell, a], cells[cell, b]
+                upper = (starts[one] * block + slots[cell, a, b]) * block
+                lower = (starts[two] * block + slots[cell, b, a]) * block
+                for j in range(block):
+                    for i in range(block):
+                        value = scale * halves[shape, pair, j, i]
+                        values[upper + i * (starts[one + 1] - starts[one]) * block + j] += value
+                        values[lower + j * (starts[two + 1] - starts[two]) * block + i] += value
+                pair += 1
 
 
-@numba.njit(cache=True)
+@kernel
 def _decouple(starts: Indices, columns: Indices, fixed: Mask, values: Floats) -> None:
     block, place = fixed.shape[1], 0
     for node in range(len(fixed)):

@@ -4,69 +4,75 @@ It needs node coordinates alone, and reproduces the rigid-body motions exactly.
 """
 
 import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from rbtofe.common.arrays import Floats, Indices, Mask
-from rbtofe.common.parallel import Comm, number_shared, total
-from rbtofe.solvers.assembly import to_petsc
-
-_COARSEST_UNKNOWNS = 3000
+from rbtofe.common.parallel import Comm, total
 
 
-def first_spacing(comm: Comm, corners: Floats) -> Floats:
-    """The spacing of the finest grid along each axis, for cells with these corners. Collective."""
-    count, per_cell, dim = corners.shape
-    extents = np.ptp(corners, axis=1)
-    typical = np.exp(total(comm, np.log(extents).sum(axis=0)) / comm.allreduce(count))
-    if per_cell == dim + 1:
+@dataclass(frozen=True)
+class Grid:
+    """The part of a grid that reaches this rank's nodes.
+
+    Attributes:
+        interpolation: To this rank's nodes of the next finer grid, or of the mesh.
+        keys: For each grid node, its number in the whole grid; ascending.
+        shape: The whole grid's nodes along each axis.
+        places: The finer nodes' coordinates, counted in grid steps.
+    """
+
+    interpolation: sparse.csr_array
+    keys: Indices
+    shape: Indices
+    places: Floats
+
+
+def first_spacing(comm: Comm, coordinates: Floats, cell_nodes: Indices) -> Floats:
+    """The spacing of the finest grid along each axis. Collective."""
+    logs = [np.log(np.ptp(along[cell_nodes], axis=1)).sum() for along in coordinates.T]
+    typical = np.exp(total(comm, logs) / comm.allreduce(len(cell_nodes)))
+    if cell_nodes.shape[1] == len(typical) + 1:
         return np.maximum(typical, 2.2 * typical.min())
     # Point smoothers leave the error rough along the long side of a cell, so that side waits.
     return typical * np.where(typical < 1.5 * typical.min(), 2, 1)
 
 
-def create_interpolations(
-    comm: Comm, points: Floats, fixed: Mask, spacing: Floats
-) -> list[PETSc.Mat]:
-    """Multilinear interpolation to the mesh from the first grid, to that from the next, and so on.
-
-    Collective. Grid nodes that reach no free unknown are left out.
+def lay_grids(comm: Comm, points: Floats, active: Mask, spacing: Floats) -> Iterator[Grid]:
+    """Ever coarser grids, down to a single cell. Collective.
 
     Args:
         comm: The mesh's communicator.
-        points: Coordinates of the owned nodes.
-        fixed: Their fixed unknowns, of shape (nodes, block), which get zero rows.
+        points: Coordinates of this rank's nodes.
+        active: Those with a free unknown. Grid nodes that reach none are left out.
         spacing: That of the first grid.
     """
-    block, free = fixed.shape[1], ~fixed
     points = points - total(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
     extent = total(comm, points.max(axis=0, initial=0), MPI.MAX)
-    interpolations = []
+    spacing = np.minimum(spacing, extent)
     while True:
-        shape = np.floor(extent / spacing).astype(int) + 3
-        rows, keys, weights = _stencil(points / spacing, free.any(axis=1), shape)
+        steps = np.ceil(extent / spacing - 1e-7).astype(int)
+        places = points / spacing
+        places = np.where(np.abs(places - places.round()) < 1e-7, places.round(), places)
+        rows, keys, weights = _stencil(places, active, steps + 2)
         keys, columns = np.unique(keys, return_inverse=True)
-        numbers, owned = number_shared(comm, keys)
-        count = comm.allreduce(int(owned.sum()))
-        scalar = sparse.csr_array((weights, (rows, numbers[columns])), shape=(len(points), count))
-        matrix = sparse.kron(scalar, sparse.eye_array(block), format="csr")
-        matrix.data *= np.repeat(free.ravel(), np.diff(matrix.indptr))
-        interpolations.append(to_petsc(comm, matrix, int(owned.sum()) * block, block))
-        if count * block <= _COARSEST_UNKNOWNS:
-            return interpolations
-        points = np.column_stack(np.unravel_index(keys[owned], shape)) * spacing
-        free, extent = np.ones((len(points), block), dtype=bool), (shape - 2) * spacing
-        spacing = spacing * np.where(spacing < 1.5 * spacing.min(), 2, 1)
+        entries = (weights, (rows.astype(np.int32), columns.astype(np.int32)))
+        yield Grid(sparse.csr_array(entries, (len(points), len(keys))), keys, steps + 2, places)
+        if steps.max() == 1:
+            return
+        points = np.column_stack(np.unravel_index(keys, steps + 2)) * spacing
+        active, extent = np.ones(len(points), dtype=bool), steps * spacing
+        # A grid wider than a thin part would give its two layers of nodes nearly the same say.
+        spacing = spacing * np.where((steps > 1) & (spacing < 1.5 * spacing[steps > 1].min()), 2, 1)
 
 
 def _stencil(places: Floats, active: Mask, shape: Indices) -> tuple[Indices, Indices, Floats]:
     """Rows, grid nodes and weights, for points at `places` counted in grid steps."""
-    on_line = np.abs(places - np.round(places)) < 1e-7
-    places = np.where(on_line, np.round(places), places)
     below = np.floor(places).astype(int)
     rows, keys, weights = [], [], []
     for corner in itertools.product((0, 1), repeat=places.shape[1]):

@@ -1,12 +1,15 @@
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import rbtofe
 from rbtofe.common.isolated import call_isolated
-from rbtofe.common.parallel import number_shared, on_root
+from rbtofe.common.parallel import on_root, share
+from rbtofe.common.post import fetch_rows, number_shared
 from rbtofe.common.runtime import require_fenicsx
+from rbtofe.common.timing import Stopwatch
 
 from support import WORLD, launch
 
@@ -58,3 +61,24 @@ def test_a_missing_or_old_dolfinx_gets_a_remedy(monkeypatch):
     monkeypatch.setitem(sys.modules, "dolfinx", None)
     with pytest.raises(ImportError, match=r"does not load.*pip install"):
         require_fenicsx()
+
+
+@pytest.mark.ranks
+def test_rows_are_fetched_from_the_ranks_that_keep_them():
+    table = np.arange(14.0).reshape(7, 2)
+    own = table[list(share(WORLD, 7))]
+    numbers = np.random.default_rng(WORLD.rank).integers(7, size=(WORLD.rank * 5 + 1, 3))
+    assert np.array_equal(fetch_rows(WORLD, own, numbers), table[numbers])
+    assert np.array_equal(
+        fetch_rows(WORLD, table[: 7 * (WORLD.rank == 0)], numbers), table[numbers]
+    )
+
+
+def test_a_nested_phase_counts_once(monkeypatch):
+    ticks = iter([0, 1, 3, 7, 15, 31, 63])
+    monkeypatch.setattr("rbtofe.common.timing.time", SimpleNamespace(perf_counter=ticks.__next__))
+    clock = Stopwatch()
+    with clock.phase("outer"), clock.phase("inner"):
+        pass
+    assert clock.lap() == {"other": 17, "outer": 10, "inner": 4}
+    assert clock.lap() == {"other": 32}

@@ -105,3 +105,29 @@ def test_files_of_format_1_open_and_mean_the_same():
         for name, limit in stored["limits"].items():
             assert summary["limits"][name]["at_mean"] == pytest.approx(limit["at_mean"])
             assert summary["limits"][name]["pf"] == pytest.approx(limit["pf"], rel=0.01)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("cell_type", ["triangle", "hexahedron"])
+def test_a_design_written_in_parallel_alone_is_assessed_on_any_ranks(cell_type, folder):
+    overrides = {"optimize.max_iterations": 3, "output.vtu": False, "correlation": None}
+    overrides["limit"] = {"a": {"response": "compliance", "max": 200}}
+    problem = rbtofe.load(everything_random(cell_type), overrides)
+    rows = []
+    summary = rbtofe.optimize(problem, folder, callback=rows.append).summary
+    assert not (folder / "design.vtu").exists()
+    assert sum(summary["phases"].values()) == pytest.approx(sum(row.seconds for row in rows))
+    for comm, design in ((WORLD, folder), (MPI.COMM_SELF, folder / "design.xdmf")):
+        again = rbtofe.assess(rbtofe.load(problem.tables, comm=comm), design).summary
+        assert again["limits"]["a"]["at_mean"] == pytest.approx(summary["limits"]["a"]["at_mean"])
+    with pytest.raises(rbtofe.InputError, match="another mesh"):
+        rbtofe.assess(rbtofe.load(problem.tables, {"domain.box.0": 2.1}), folder)
+
+
+def test_a_very_large_design_is_not_gathered_unless_asked(tmp_path, monkeypatch, no_picture):
+    monkeypatch.setattr("rbtofe.results.output._MOST_GATHERED_CELLS", 100)
+    summary = rbtofe.assess(rbtofe.load(beam()), 1, out=tmp_path).summary
+    assert "output.vtu = true" in summary["warnings"][0]
+    assert not (tmp_path / "design.vtu").exists()
+    rbtofe.assess(rbtofe.load(beam(output={"vtu": True})), 1, out=tmp_path, force=True)
+    assert (tmp_path / "design.vtu").exists()

@@ -8,11 +8,9 @@ from rbtofe import InputError, SolverError
 from rbtofe.geometry.sources import create_box
 from rbtofe.mechanics.elasticity import elasticity_form
 from rbtofe.solvers.assembly import Assembler
-from rbtofe.solvers.background import create_interpolations
-from rbtofe.solvers.congruent import CongruentProduct
 from rbtofe.solvers.elements import tabulate_elements
 
-from support import CELL_TYPES, WORLD, beam, box, wavy, write
+from support import CELL_TYPES, WORLD, beam, box, everything_random, wavy, write
 
 pytestmark = pytest.mark.ranks
 
@@ -49,56 +47,6 @@ def test_our_assembly_gives_the_energy_that_dolfinx_integrates(cell_type):
         dolfinx.fem.form(ufl.action(ufl.action(form, field), field))
     )
     assert u.dot(force) == pytest.approx(WORLD.allreduce(energy), rel=1e-11)
-
-
-def test_congruent_cells_share_one_matrix_and_multiply_as_the_assembled_one():
-    domain = create_box(WORLD, [2, 1, 1], [11, 7, 6])
-    elements = tabulate_elements(elasticity_form(domain.mesh, 0.3))
-    assert len(elements.matrices) == 1
-    fixed = domain.coordinates < 0.01
-    assembler = Assembler(WORLD, domain.node_map, elements, fixed)
-    product = CongruentProduct(WORLD, domain.node_map, elements, fixed)
-    product.scales = wavy(domain.midpoints)
-    assembler.assemble(product.scales)
-    u = assembler.matrix.createVecRight()
-    u.array[:] = (np.cos(3 * domain.coordinates[:, ::-1]) * ~fixed).ravel()[: len(u.array)]
-    assert (product.matrix @ u).array == pytest.approx((assembler.matrix @ u).array, abs=1e-13)
-    product.matrix.destroy()
-
-
-def test_every_grid_interpolates_from_enough_nodes_and_spares_fixed_unknowns():
-    points = np.random.default_rng(WORLD.rank).random((3000, 3))
-    fixed = np.column_stack([points[:, 0] < 0.2, points[:, 1] < 0.2, points[:, 0] < 0.2])
-    interpolations = create_interpolations(WORLD, points, fixed, np.full(3, 0.07))
-    assert len(interpolations) == 2
-    values = interpolations[-1].createVecRight()
-    values.set(1)
-    for interpolation in reversed(interpolations):
-        coarse, values = values, interpolation.createVecLeft()
-        interpolation.mult(coarse, values)
-    assert values.array == pytest.approx(1.0 * ~fixed.ravel())
-
-
-@pytest.mark.parametrize(
-    "tables",
-    [block([21, 11, 9]), block([15, 8, 7], "tetrahedron"), block([23, 23, 3], lengths=(2, 2, 0.2))],
-)
-def test_multigrid_is_chosen_and_is_quick_and_right_on_a_sharp_design(build, tables):
-    model, direct = (
-        build(tables, {"solver.method": "multigrid"}),
-        build(tables, {"solver.method": "direct"}),
-    )
-    for each in (model, direct):
-        solve(each)
-    before = model.structure.solver.iterations
-
-    def holes(model):
-        centres = model.structure.domain.midpoints
-        return 1.0 * (np.hypot(centres[:, 0] - 1, centres[:, 1] - 0.5) > 0.3)
-
-    assert solve(model, holes(model)) == pytest.approx(solve(direct, holes(direct)), rel=1e-7)
-    assert model.structure.solver.method == "multigrid"
-    assert model.structure.solver.iterations - before < 45
 
 
 def test_the_solver_follows_the_problem(build):
@@ -140,7 +88,7 @@ def test_a_diverged_solve_is_repeated_by_a_safer_solver(build, caplog):
 
 
 def test_multigrid_falls_back_to_gamg(build, monkeypatch, caplog):
-    monkeypatch.setattr("rbtofe.solvers.linear._MULTIGRID_STEPS", 1)
+    monkeypatch.setattr("rbtofe.solvers.shells._MOST_STEPS", 1)
     model = build(block([8, 4, 4]), {"solver.method": "multigrid"})
     assert solve(model) == pytest.approx(solve(build(block([8, 4, 4]))), rel=1e-7)
     assert model.structure.solver.method == "gamg"
@@ -161,3 +109,37 @@ def test_a_loose_tolerance_of_the_users_yields_to_a_request_for_accuracy(build):
     assert solve(model) != pytest.approx(exact, rel=1e-9)
     state = model.structure.analyze(model.design.fill(1.0), rtol=1e-8)
     assert state.flexibility[0, 0] == pytest.approx(exact, rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("tables", "options"),
+    [
+        (beam(domain={"box": [2, 1], "cells": [81, 40]}), {}),
+        (block([17, 9, 8]), {"mg_levels_pc_type": "sor", "mg_levels_ksp_type": "richardson"}),
+        (block([17, 9, 8]), {"pc_type": "mg"}),
+        (block([17, 9, 8]), {"ksp_type": "fgmres", "ksp_gmres_restart": 40}),
+    ],
+)
+def test_multigrid_serves_2d_and_takes_the_users_options(build, tables, options, caplog):
+    model = build(tables, {"solver.method": "multigrid", "solver.petsc": options})
+    assert solve(model) == pytest.approx(solve(build(tables)), rel=1e-7)
+    assert model.structure.solver.method == "multigrid"
+    assert model.structure.solver.iterations < 40
+    assert not caplog.text
+
+
+def test_2d_designs_share_one_symbolic_factorization_and_loads_one_pass(build):
+    PETSc.Log.begin()
+    events = [PETSc.Log.Event(name) for name in ("MatCholFctrSym", "MatCholFctrNum", "MatMatSolve")]
+    before = np.array([event.getPerfInfo()["count"] for event in events])
+    model = build(everything_random())
+    for phase in range(3):
+        state = model.structure.analyze(wavy(model.structure.domain.midpoints, phase))
+    assert len(state.flexibility) > 3
+    assert list([event.getPerfInfo()["count"] for event in events] - before) == [1, 3, 3]
+
+
+def test_more_unknowns_than_petsc_can_count_are_refused(build, monkeypatch):
+    monkeypatch.setattr("rbtofe.solvers.linear._MOST_INDICES", 500)
+    with pytest.raises(InputError, match="64-bit"):
+        build(beam())

@@ -1,0 +1,143 @@
+"""Short vectors for Numba kernels.
+
+Numba's own vectorizer needs long loops, and a 3×3 block offers none. These are LLVM's vector
+types, which it maps to whatever registers the processor has. They work in compiled code alone.
+Widths are powers of two; LLVM takes other vectors apart in loops. Places count in entries from
+the start of a contiguous array of any shape, and are not checked.
+
+Numba's cache notices a change in a kernel's own file alone. After a change here, or in an `inline`
+helper, delete the `.nbi` files under `__pycache__`.
+"""
+
+import operator
+from collections.abc import Callable
+from math import prod
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import extending, types
+from numpy.typing import DTypeLike
+
+from rbtofe.common.arrays import Floats
+
+_FAST = ("contract", "nsz")
+
+kernel = numba.njit(cache=True, fastmath=set(_FAST), error_model="numpy")
+# For helpers of kernels: they allocate nothing, so they need not count references to arrays.
+inline = numba.njit(cache=True, error_model="numpy", forceinline=True, _nrt=False)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
+    """An array that starts on a cache line, and that vector loads may overrun by a few entries."""
+    buffer = np.zeros(prod(shape) + 32, dtype)
+    start = -buffer.ctypes.data % 64 // buffer.itemsize
+    return buffer[start : start + prod(shape)].reshape(shape)
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: types.Float, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Lanes({dtype}, {width})")
+
+
+@extending.register_model(_Lanes)
+class _LanesModel(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        entry = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(entry, lanes.width))
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: _Lanes) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    place = context.cast(builder, values[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [place]), context.get_value_type(lanes).as_pointer())
+
+
+def _convert(context: Any, builder: Any, value: Any, given: Any, lanes: _Lanes) -> Any:
+    """A number, or a vector of another precision, as a vector of the wanted type."""
+    wanted = context.get_value_type(lanes)
+    if given == lanes:
+        return value
+    if isinstance(given, _Lanes):
+        widens = given.dtype.bitwidth < lanes.dtype.bitwidth
+        return (builder.fpext if widens else builder.fptrunc)(value, wanted)
+    number, index = context.cast(builder, value, given, lanes.dtype), ir.IntType(32)
+    first = builder.insert_element(wanted(None), number, index(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(index, lanes.width)(None))
+
+
+@extending.intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, place: Any, width: Any) -> Any:
+    """`width` consecutive entries; the width is a constant."""
+    if not isinstance(width, types.IntegerLiteral) or array.layout != "C":
+        return None
+    lanes = _Lanes(array.dtype, width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values, lanes), align=4)
+
+    return lanes(array, place, width), generate
+
+
+@extending.intrinsic
+def store(_: Any, array: Any, place: Any, vector: Any) -> Any:
+    """Write a vector to consecutive entries, in the array's precision."""
+    if array.layout != "C":
+        return None
+    lanes = _Lanes(array.dtype, vector.width)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        value = _convert(context, builder, values[2], vector, lanes)
+        builder.store(value, _address(context, builder, signature, values, lanes), align=4)
+
+    return types.void(array, place, vector), generate
+
+
+@extending.intrinsic
+def entry(_: Any, array: Any, place: Any) -> Any:
+    """One entry, without the cost of Python's negative indices."""
+    if array.layout != "C":
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.load(
+            builder.gep(data, [context.cast(builder, values[1], place, types.intp)])
+        )
+
+    return array.dtype(array, place), generate
+
+
+@extending.intrinsic(prefer_literal=True)
+def zeros(_: Any, array: Any, width: Any) -> Any:
+    """A zero vector in an array's precision."""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
+    lanes = _Lanes(array.dtype, width.literal_value)
+    return lanes(array, width), lambda context, *_: context.get_value_type(lanes)(None)
+
+
+def _define(operators: tuple[Callable[..., Any], ...], instruction: str) -> None:
+    """Give vectors an operator. Its right operand may be a number, or of another precision."""
+
+    @extending.intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            other = _convert(context, builder, values[1], right, left)
+            return getattr(builder, instruction)(values[0], other, flags=_FAST)
+
+        return left(left, right), generate
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        # Numba wants the same bare signature here as on the function that is returned.
+        return (lambda left, right: apply(left, right)) if isinstance(left, _Lanes) else None
+
+    for each in operators:
+        extending.overload(each)(choose)
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul, operator.imul), "fmul")

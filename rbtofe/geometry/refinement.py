@@ -1,0 +1,121 @@
+"""Uniform refinement of distributed mesh arrays, groups included. All of it is collective.
+
+DOLFINx's own refinement numbers the result by rank, and carries over neither the groups of
+hexahedra nor those of edges.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats, Indices
+from rbtofe.common.parallel import Comm, offset
+from rbtofe.common.post import Post, fetch_rows, keepers
+from rbtofe.geometry.mesh_data import MeshData
+
+# For a kind of entity: the sets of its corners whose centres are nodes, and its children in those.
+type Scheme = tuple[list[tuple[int, ...]], Indices]
+
+_SIMPLEX_CHILDREN = {
+    3: "0 01 02, 01 1 12, 02 12 2, 01 12 02",
+    4: "0 01 02 03, 01 1 12 13, 02 12 2 23, 03 13 23 3,"
+    "01 02 03 13, 01 02 13 12, 02 03 13 23, 02 12 23 13",
+}
+
+
+def refine_uniformly(comm: Comm, data: MeshData) -> MeshData:
+    """Halve every edge. The result's numbering does not depend on the ranks."""
+    if data.cell_type == "tetrahedron":
+        data = replace(data, cells=_shortest_diagonal_first(comm, data))
+    return _rebuild(comm, data, _halving)
+
+
+def drop_unused_points(comm: Comm, data: MeshData) -> MeshData:
+    """The same cells on their own corners alone."""
+    return _rebuild(comm, data, lambda _, n: ([(a,) for a in range(n)], np.arange(n)[None]))
+
+
+def _halving(dim: int, corners: int) -> Scheme:
+    if corners != 2**dim:
+        rows = [child.split() for child in _SIMPLEX_CHILDREN[corners].split(",")]
+        children = [[tuple(map(int, name)) for name in row] for row in rows]
+    else:
+        # Corner b of child a is the centre of the corners that agree with a wherever b does.
+        span = range(corners)
+        children = [[tuple(c for c in span if not (c ^ a) & ~(a ^ b)) for b in span] for a in span]
+    nodes = sorted(set(itertools.chain(*children)))
+    return nodes, np.array([[nodes.index(node) for node in child] for child in children])
+
+
+def _shortest_diagonal_first(comm: Comm, data: MeshData) -> Indices:
+    """Turn each tetrahedron so that its inner octahedron is cut where that keeps the best shape."""
+    turns = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
+    corners = fetch_rows(comm, data.points, data.cells)
+    lengths = [np.linalg.norm([1, -1, 1, -1] @ corners[:, turn], axis=1) for turn in turns]
+    # Rounding must not choose between equal diagonals.
+    best = np.argmin(np.array(lengths) * (1 + 1e-9 * np.arange(3)[:, None]), axis=0)
+    return np.take_along_axis(data.cells, turns[best], axis=1)
+
+
+def _rebuild(comm: Comm, data: MeshData, scheme: Callable[[int, int], Scheme]) -> MeshData:
+    nodes, children = scheme(data.points.shape[1], data.cells.shape[1])
+    corners = fetch_rows(comm, data.points, data.cells)
+    centres = np.stack([corners[:, node].mean(axis=1) for node in nodes], axis=1)
+    register = _Register(comm, len(data.points), _keys(data.cells, nodes), centres)
+    groups = []
+    for group in data.groups:
+        if group.dim and group.attached:
+            own_nodes, own_children = scheme(group.dim, group.members.shape[1])
+            rows: Indices = group.members.astype(np.int64)
+            if rows.shape[1] == 4 and group.dim == 3:  # cut as the cells are
+                rows = _shortest_diagonal_first(comm, replace(data, cells=rows))
+            numbers = register.look_up(_keys(rows, own_nodes))
+            members = numbers[:, own_children].reshape(-1, rows.shape[1])
+            group = replace(group, members=members, attached=not comm.allreduce(-1 in numbers))
+        groups.append(group)
+    cells = register.numbers[:, children].reshape(-1, data.cells.shape[1])
+    return replace(data, points=register.points, cells=cells, groups=tuple(groups))
+
+
+def _keys(rows: Indices, nodes: list[tuple[int, ...]]) -> np.ndarray:
+    """For each set of corners: its lowest node, and a 64-bit hash of them all in any order."""
+    mixed = rows.astype(np.uint64) + np.uint64(1)
+    for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        mixed *= np.uint64(factor)
+        mixed ^= mixed >> np.uint64(31)
+    lowest = np.stack([rows[:, node].min(axis=1) for node in nodes], axis=1).astype(np.uint64)
+    return np.stack([lowest, np.stack([mixed[:, node].sum(axis=1) for node in nodes], axis=1)], 2)
+
+
+class _Register:
+    """Numbers new nodes in the order of their keys, each on the rank that has its lowest corner.
+
+    Attributes:
+        numbers: Those of the given keys.
+        points: This rank's stretch of the new points.
+    """
+
+    def __init__(self, comm: Comm, old_points: int, keys: np.ndarray, places: Floats) -> None:
+        self._comm, self._old_points = comm, old_points
+        post, asked, own, copies = self._route(keys)
+        self._known, first, item = np.unique(asked, return_index=True, return_inverse=True)
+        self._start = offset(comm, len(first))
+        self.points: Floats = post.send(places.reshape(-1, places.shape[2])[own])[first]
+        self.numbers: Indices = post.reply(self._start + item)[copies]
+
+    def look_up(self, keys: np.ndarray) -> Indices:
+        """The numbers of some keys; −1 for those of no cell."""
+        post, asked, _, copies = self._route(keys)
+        low, high = (np.searchsorted(self._known, asked, side) for side in ("left", "right"))
+        return post.reply(np.where(high > low, self._start + low, -1))[copies]
+
+    def _route(self, keys: np.ndarray) -> tuple[Post, np.ndarray, Indices, Indices]:
+        def sortable(pairs: np.ndarray) -> np.ndarray:
+            return pairs.astype(">u8").view("V16").ravel()
+
+        flat = keys.reshape(-1, 2)
+        _, own, copies = np.unique(sortable(flat), return_index=True, return_inverse=True)
+        post = Post(self._comm, keepers(self._comm, self._old_points, flat[own, 0].astype(int)))
+        return post, sortable(post.send(flat[own])), own, copies.reshape(keys.shape[:2])

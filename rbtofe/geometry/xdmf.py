@@ -1,0 +1,91 @@
+"""A mesh and its tags from an XDMF file, read by all ranks at once. All of it is collective."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats, Indices
+from rbtofe.common.errors import InputError
+from rbtofe.common.parallel import Comm, total
+from rbtofe.common.post import fetch_rows
+from rbtofe.geometry.mesh_data import CELL_TYPES, CORNER_ORDER, STRAIGHTENED, Group, MeshData
+from rbtofe.geometry.refinement import drop_unused_points
+from rbtofe.geometry.xdmf_items import Grid, read_grids
+
+# Dimension and corners. Higher-order cells have these names and a suffix, and list corners first.
+_SHAPES = {"polyvertex": (0, 1), "polyline": (1, 2), "edge": (1, 2)} | {
+    name: kind for kind, name in CELL_TYPES.items()
+}
+_MOST_TAGS = 1000
+
+
+def read_xdmf(comm: Comm, path: Path) -> MeshData:
+    """The first mesh in the file, with a group for each value of its whole-number cell data."""
+    grids = read_grids(comm, path)
+    data = read_cells(comm, grids)
+    groups = tuple(group for grid in grids for group in _groups(comm, grid, data))
+    return drop_unused_points(comm, replace(data, groups=groups))
+
+
+def read_cells(comm: Comm, grids: Sequence[Grid]) -> MeshData:
+    """The first mesh of some grids, on the file's own points."""
+    grid = next((grid for grid in grids if grid.cells and grid.points), None)
+    if grid is None or grid.cells is None or grid.points is None or not grid.cells.rows:
+        raise InputError("it holds no grid with cells and points.")
+    if (kind := _kind(grid)) not in CELL_TYPES:
+        raise InputError(
+            f"its cells are of type {grid.shape!r}. Write triangles, quadrilaterals, tetrahedra "
+            "or hexahedra, of one type alone."
+        )
+    points = _in_space(comm, grid.points.read(comm), kind[0])
+    notes = (STRAIGHTENED,) * (grid.cells.width > kind[1])
+    return MeshData(CELL_TYPES[kind], points, _rows(comm, grid, grid.points.rows), (), notes)
+
+
+def _kind(grid: Grid) -> tuple[int, int]:
+    return _SHAPES.get(grid.shape.partition("_")[0], (-1, 0))
+
+
+def _in_space(comm: Comm, points: Floats, dim: int) -> Floats:
+    if points.shape[1] < dim or comm.allreduce(not np.isfinite(points).all()):
+        raise InputError(f"its points do not all have {dim} finite coordinates.")
+    extent = total(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
+    extent -= total(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
+    if extent[dim:].sum() > 1e-9 * extent.max():
+        raise InputError("it holds a surface that does not lie in an x-y plane, and no volume.")
+    return np.ascontiguousarray(points[:, :dim])
+
+
+def _rows(comm: Comm, grid: Grid, points: int) -> Indices:
+    assert grid.cells is not None
+    kind, rows = _kind(grid), grid.cells.read(comm)
+    if rows.shape[1] < kind[1] or comm.allreduce(not np.all((rows >= 0) & (rows < points))):
+        raise InputError(f"the cells of grid {grid.name!r} do not fit the {points} points.")
+    return np.ascontiguousarray(rows[:, CORNER_ORDER.get(kind, slice(kind[1]))], np.int64)
+
+
+def _groups(comm: Comm, grid: Grid, data: MeshData) -> Iterator[Group]:
+    """One for each tag: `name:3`, `3`, and `name` too if the array has no other value."""
+    dim = _kind(grid)[0]
+    if grid.cells is None or not 0 <= dim <= data.points.shape[1]:
+        return
+    # DOLFINx does not say that its tags are whole numbers, but gives them a grid of their own.
+    arrays = {key: item for key, item in grid.values.items() if item.whole or grid.points is None}
+    for name, item in arrays.items():
+        if item.rows != grid.cells.rows:
+            raise InputError(f"{name!r} has {item.rows} values for {grid.cells.rows} cells.")
+        rows, tags = _rows(comm, grid, comm.allreduce(len(data.points))), item.read(comm)[:, 0]
+        values = np.unique(np.concatenate(comm.allgather(np.unique(tags)[: _MOST_TAGS + 1])))
+        if len(values) > _MOST_TAGS:  # such as the cells' own numbers
+            continue
+        for value in values:
+            members: np.ndarray = rows[tags == value]
+            if dim == 0:
+                own = fetch_rows(comm, data.points, members[:, 0])
+                members = np.concatenate(comm.allgather(own))
+            names = (f"{name}:{value:.0f}", f"{value:.0f}", *[name] * (len(values) == 1))
+            yield Group(names, dim, members)

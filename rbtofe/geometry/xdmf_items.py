@@ -1,0 +1,131 @@
+"""The grids of an XDMF file, and each rank's stretch of their arrays. All of it is collective."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+from petsc4py import PETSc
+
+from rbtofe.common.arrays import Floats
+from rbtofe.common.errors import InputError
+from rbtofe.common.parallel import Comm, from_root, on_root, share
+
+_REMEDY = "Write it with DOLFINx or meshio."
+
+
+@dataclass(frozen=True)
+class Item:
+    """An array of `rows` × `width` numbers, in an HDF5 file or as text."""
+
+    rows: int
+    width: int
+    file: Path | None
+    content: str
+    whole: bool
+
+    def read(self, comm: Comm) -> Floats:
+        """This rank's even share of the rows."""
+        own = share(comm, self.rows)
+        if self.file is None or not self.rows:
+            try:
+                values = np.array(self.content.split() if self.rows else [], dtype=float)
+                return values.reshape(self.rows, self.width)[own.start : own.stop]
+            except ValueError:
+                raise InputError(f"an array is not {self.rows} × {self.width} numbers.") from None
+        on_root(comm, partial(_require_whole, self.file))
+        if not PETSc.Sys.hasExternalPackage("hdf5"):
+            raise InputError("this PETSc is built without HDF5, which the file needs.")
+        group, _, name = self.content.rpartition("/")
+        size = (len(own) * self.width, self.rows * self.width)
+        vector, viewer = PETSc.Vec().createMPI(size, self.width, comm), PETSc.ViewerHDF5()
+        try:
+            viewer.create(str(self.file), "r", comm)
+            viewer.pushGroup(group or "/")
+            vector.setName(name)
+            vector.load(viewer)
+            return np.array(vector.array_r).reshape(len(own), self.width)
+        except PETSc.Error:
+            raise InputError(
+                f"{self.file.name} does not hold {self.content} as {self.rows} × {self.width} "
+                "numbers. Is it complete?"
+            ) from None
+        finally:
+            vector.destroy()
+            viewer.destroy()
+
+
+def _require_whole(path: Path) -> None:
+    """Check an HDF5 file against its superblock. PETSc cannot free a viewer that failed to open."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(64).ljust(64)
+    except OSError:
+        raise InputError(f"its data file {path} is missing. Keep the two files together.") from None
+    at = {0: 40, 1: 44}.get(head[8], 28)  # where this version keeps the length of the file
+    length = int.from_bytes(head[at : at + 8], "little")
+    if not head.startswith(b"\x89HDF\r\n\x1a\n") or length > path.stat().st_size:
+        raise InputError(f"{path.name} is not a whole HDF5 file. Write or copy it again.")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A <Grid> of one kind of cell. What it includes from another grid is None.
+
+    Attributes:
+        name: Its name.
+        shape: The TopologyType, in lower case.
+        cells: A row of nodes each.
+        points: The coordinates.
+        values: The arrays with one number a cell, by name.
+    """
+
+    name: str
+    shape: str
+    cells: Item | None
+    points: Item | None
+    values: dict[str, Item]
+
+
+def read_grids(comm: Comm, path: Path) -> list[Grid]:
+    """The description of every grid; replicated."""
+
+    def parse() -> list[Grid]:
+        try:
+            return list(_grids(ElementTree.parse(path).getroot(), path.parent))
+        except (ElementTree.ParseError, OSError, LookupError, ValueError) as error:
+            raise InputError(f"it is not a whole XDMF file ({error}). {_REMEDY}") from None
+
+    return from_root(comm, parse)
+
+
+def _grids(root: ElementTree.Element, folder: Path) -> Iterator[Grid]:
+    def item(parent: ElementTree.Element | None) -> Item | None:
+        if parent is None or (data := parent.find("DataItem")) is None:
+            return None
+        rows, *rest = map(int, data.attrib["Dimensions"].split())
+        text, form = (data.text or "").strip(), data.get("Format", "XML").upper()
+        whole = "Int" in data.get("DataType", data.get("NumberType", ""))
+        if form == "XML":
+            return Item(rows, prod(rest), None, text, whole)
+        if form != "HDF" or not (parts := re.fullmatch(r"(.*?):(/?[^:]*)", text)):
+            raise ValueError(f"data of format {form} at {text[:60]!r}")
+        return Item(rows, prod(rest), folder / parts[1], parts[2], whole)
+
+    for grid in root.iter("Grid"):
+        if grid.get("GridType", "Uniform") == "Uniform":
+            topology = grid.find("Topology")
+            kind = {} if topology is None else topology.attrib
+            values = {
+                node.get("Name", ""): array
+                for node in grid.findall("Attribute[@Center='Cell']")
+                if (array := item(node)) is not None and array.width == 1
+            }
+            shape = kind.get("TopologyType", kind.get("Type", "")).lower()
+            yield Grid(
+                grid.get("Name", ""), shape, item(topology), item(grid.find("Geometry")), values
+            )

@@ -1,0 +1,77 @@
+"""A PETSc KSP whose options live in PETSc's database only while they are read."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+from rbtofe.common.errors import SolverError
+from rbtofe.common.parallel import Comm, warn
+
+CG: dict[str, object] = {"ksp_type": "cg", "ksp_max_it": 2000, "ksp_divtol": 1e30}
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+_serial_numbers = itertools.count()
+
+
+class Krylov:
+    """A KSP with a prefix of its own. All calls are collective.
+
+    Attributes:
+        ksp: It.
+        rtol: The relative residual asked for, by the user's options if they name one.
+    """
+
+    def __init__(self, comm: Comm, rtol: float) -> None:
+        self._comm, self.rtol = comm, rtol
+        self._prefix = f"rbtofe{next(_serial_numbers)}_"
+        self._options: dict[str, object] = {}
+        self._unread: list[str] = []
+        self.ksp = PETSc.KSP().create(comm)
+        self.ksp.setOptionsPrefix(self._prefix)
+
+    def configure(self, ours: Mapping[str, object], users: Mapping[str, object]) -> None:
+        """Apply options, of which the user's win."""
+        self._options = {**ours, **users}
+        if self._options["ksp_type"] == "cg":
+            self._options.setdefault("ksp_norm_type", "unpreconditioned")
+        self.ksp.setTolerances(rtol=self.rtol)
+        self._unread = list(users)
+        with self.options():
+            self.ksp.setFromOptions()
+        self.rtol = self.ksp.getTolerances()[0]
+
+    @contextmanager
+    def options(self) -> Iterator[None]:
+        """Put the options into PETSc's database, and take them out again."""
+        database = PETSc.Options(self._prefix)
+        for key, value in self._options.items():
+            database[key] = value
+        try:
+            yield
+            self._unread = [key for key in self._unread if not database.used(self._prefix + key)]
+        finally:
+            for key in self._options:
+                del database[key]
+
+    def report_unread(self) -> None:
+        """Warn, once, of the user's options that PETSc has not read."""
+        while self._unread:
+            warn(self._comm, f"solver.petsc: PETSc did not use the option {self._unread.pop(0)!r}.")
+
+    def steps(self) -> int:
+        """The iterations of the last solve.
+
+        Raises:
+            SolverError: It did not converge.
+        """
+        if self.ksp.getConvergedReason() <= 0:
+            raise SolverError(_REASONS[self.ksp.getConvergedReason()])
+        return int(self.ksp.getIterationNumber())
+
+
+def petsc_words(error: PETSc.Error) -> str:
+    """The cause in a PETSc error, without its call stack."""
+    lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
+    causes = [line for line in lines if line and "() at " not in line]
+    return causes[-1] if causes else str(error).splitlines()[0]

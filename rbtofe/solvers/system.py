@@ -1,0 +1,57 @@
+"""What a linear solver works on, and what each of them offers."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from rbtofe.common.arrays import Floats, Mask
+from rbtofe.common.parallel import Comm
+from rbtofe.solvers.elements import ElementMatrices
+from rbtofe.solvers.krylov import Krylov
+
+
+@dataclass(frozen=True)
+class System:
+    """K = Σ s_e k_e without its factors s_e.
+
+    Attributes:
+        comm: The mesh's communicator.
+        node_map: The DOLFINx index map of the nodes.
+        coordinates: Of the owned and ghost nodes.
+        elements: The k_e.
+        fixed: The unknowns held at zero, of shape (owned and ghost nodes, block).
+    """
+
+    comm: Comm
+    node_map: Any
+    coordinates: Floats
+    elements: ElementMatrices
+    fixed: Mask
+
+    @property
+    def unknowns(self) -> int:
+        """Those on all ranks."""
+        return int(self.node_map.size_global) * self.elements.block
+
+
+class Method(Protocol):
+    """One way to solve with K. All calls are collective.
+
+    Arrays have the shape (k, owned unknowns), and are zero in the fixed unknowns.
+    """
+
+    krylov: Krylov
+
+    def assemble(self, scales: Floats) -> None:
+        """Set the factors s_e of the owned cells."""
+
+    def prepare(self) -> None:
+        """Bring the preconditioner or the factorization up to date."""
+
+    def multiply(self, moves: Floats) -> Floats:
+        """K times each row."""
+
+    def solve(self, loads: Floats, moves: Floats, rtol: float) -> int:
+        """Turn the starts in `moves` into solutions, and return the steps summed over the loads."""
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
