@@ -19,8 +19,9 @@ lint: setup  ## Style, types and import layers
 validate: setup  ## The published cases and the 3D demos at full size
 	$(BIN)/pytest -m '' -s -q tests/test_published.py
 
-benchmark: setup  ## The speed case, against CG + GAMG
-	$(BIN)/mpirun -n 2 $(BIN)/python benchmarks/speed.py
+benchmark: setup  ## Speed and scale; PEER='mpirun -n 2 /path/topopt ...' adds TopOpt_in_PETSc
+	$(BIN)/python -m pip install --quiet --editable '.[benchmarks]'
+	$(BIN)/python benchmarks/run.py $(if $(PEER),--peer '$(PEER)')
 
 setup:  ## Make .venv, and install missing system libraries
 	@bash scripts/setup.sh

@@ -53,8 +53,9 @@ def memory(comm: Comm) -> float:
 
 
 def share(comm: Comm, count: int) -> range:
-    """This rank's even, consecutive share of `count` items. Not collective."""
-    return range(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+    """This rank's even, consecutive share of `count` items, as PETSc deals them. Not collective."""
+    each, extra = divmod(count, comm.size)
+    return range(*(rank * each + min(rank, extra) for rank in (comm.rank, comm.rank + 1)))
 
 
 def offset(comm: Comm, count: int) -> int:

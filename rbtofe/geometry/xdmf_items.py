@@ -41,22 +41,25 @@ class Item:
         if not PETSc.Sys.hasExternalPackage("hdf5"):
             raise InputError("this PETSc is built without HDF5, which the file needs.")
         group, _, name = self.content.rpartition("/")
-        size = (len(own) * self.width, self.rows * self.width)
-        vector, viewer = PETSc.Vec().createMPI(size, self.width, comm), PETSc.ViewerHDF5()
+        # The vector takes its shape from the file: after a mismatch PETSc could not close that.
+        vector, viewer = PETSc.Vec().create(comm), PETSc.ViewerHDF5()
         try:
             viewer.create(str(self.file), "r", comm)
             viewer.pushGroup(group or "/")
+            vector.setType("mpi")
             vector.setName(name)
             vector.load(viewer)
-            return np.array(vector.array_r).reshape(len(own), self.width)
+            if (vector.size, vector.block_size) == (self.rows * self.width, self.width):
+                return np.array(vector.array_r).reshape(len(own), self.width)
         except PETSc.Error:
-            raise InputError(
-                f"{self.file.name} does not hold {self.content} as {self.rows} × {self.width} "
-                "numbers. Is it complete?"
-            ) from None
+            pass
         finally:
             vector.destroy()
             viewer.destroy()
+        raise InputError(
+            f"{self.file.name} does not hold {self.content} as {self.rows} × {self.width} "
+            "numbers. Is it complete?"
+        )
 
 
 def _require_whole(path: Path) -> None:

@@ -81,7 +81,10 @@ def test_a_mesh_and_tags_that_dolfinx_wrote_are_read_and_refined(cell_type, fold
     mesh, dim = source.mesh, source.dim
     wall = np.sort(select_region(source, {"x": (0, 0)}).entities).astype(np.int32)
     cells = np.arange(len(source.volumes), dtype=np.int32)
-    tags = {"wall": (dim - 1, wall, np.full(len(wall), 7)), "parts": (dim, cells, 1 + (source.midpoints[:, 0] > 0.5))}
+    tags = {
+        "wall": (dim - 1, wall, np.full(len(wall), 7)),
+        "parts": (dim, cells, 1 + (source.midpoints[:, 0] > 0.5)),
+    }
     with dolfinx.io.XDMFFile(WORLD, folder / "first.xdmf", "w") as file:
         file.write_mesh(mesh)
         for name, (entity_dim, entities, values) in tags.items():

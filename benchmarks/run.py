@@ -1,0 +1,129 @@
+"""Time rbtofe beside its peers, one run after another. Run nothing else meanwhile.
+
+Exits with status 1 if a figure misses its goal.
+"""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from importlib.util import find_spec
+
+from programs import Measurement, run_peer, run_pymoto, run_rbtofe
+
+PARTS = ("speed", "peers", "reliability", "tetrahedra", "2d", "scale")
+PHASES = ("assembly", "set-up", "solve", "gradients", "reliability", "filter", "MMA", "other")
+GAMG = {"solver.petsc": {"pc_type": "gamg"}}
+LUG = {"domain.size": 1.35, "design.filter_radius": 2.2}
+PLATE = {"domain.parameters": {"nx": 480, "ny": 160}, "design.filter_radius": 0.0125}
+SPEED_UNKNOWNS = 212_355
+PEER = "TopOpt_in_PETSc"
+
+type Results = dict[str, Measurement]
+
+
+def measure(parts: list[str], peer: str | None, iterations: int) -> Results:
+    """Run the cases of some parts."""
+    results: Results = {}
+
+    def ours(problem: str, overrides: dict, ranks: int = 2, most: int = iterations) -> Measurement:
+        print(f"Running {problem} {overrides} on {ranks} ranks", file=sys.stderr, flush=True)
+        return run_rbtofe(problem, ranks, overrides | {"optimize.max_iterations": most})
+
+    if "speed" in parts:
+        # These are short, so a noisy machine needs repeats. The middle one of each counts.
+        rounds = [[ours("speed.toml", {}, ranks) for ranks in (2, 1)] for _ in range(5)]
+        for name, runs in zip(("speed", "speed, 1 rank"), zip(*rounds, strict=True), strict=True):
+            results[name] = sorted(runs, key=lambda run: run.pace)[len(runs) // 2]
+    if peer:
+        results[PEER] = run_peer(peer, SPEED_UNKNOWNS)
+    if "peers" in parts:
+        results["speed, CG + GAMG"] = ours("speed.toml", GAMG)
+        if find_spec("pymoto"):
+            results["pyMOTO, 1 process"] = run_pymoto(iterations)
+        else:
+            print("pyMOTO is left out: pip install '.[benchmarks]'", file=sys.stderr)
+    if "reliability" in parts:
+        results["three random loads"] = ours("../demos/cantilever-3d.toml", {})
+    if "tetrahedra" in parts:
+        for name, options in (("tetrahedra", {}), ("tetrahedra, CG + GAMG", GAMG)):
+            results[name] = ours("../demos/lug.toml", LUG | options, most=iterations // 2)
+    if "2d" in parts:
+        results["2D"] = ours("../demos/clark-two-loads.toml", PLATE, most=iterations // 2)
+    if "scale" in parts:
+        for cells, most in ((144, iterations), (192, 5)):
+            grid = [cells, cells // 2, cells // 2]
+            overrides = {"domain.cells": grid, "design.filter_radius": 0.08 * 64 / cells}
+            results["×".join(map(str, grid))] = ours("speed.toml", overrides, most=most)
+    return results
+
+
+def goals(results: Results) -> Iterator[tuple[str, float, str, float]]:
+    """Each figure that the results allow: its name, its value, "≥" or "≤", and its goal."""
+    for slow, fast, goal in (
+        (PEER, "speed", 4),
+        (PEER, "three random loads", 1),
+        ("speed, CG + GAMG", "speed", 3),
+        ("tetrahedra, CG + GAMG", "tetrahedra", 2.5),
+        ("speed, 1 rank", "speed", 1.6),
+    ):
+        if slow in results and fast in results:
+            yield f"Time of {slow} over {fast}", results[slow].pace / results[fast].pace, "≥", goal
+    speed, random, large = map(results.get, ("speed", "three random loads", "144×72×72"))
+    if speed and len(speed.objectives) == 40:
+        yield "Compliance at iteration 40", speed.objectives[-1], "≤", 1.03 * 0.5219
+    if random:
+        yield "Reliability's share of time", random.phases["reliability"] / random.pace, "≤", 0.1
+    if large:
+        yield "kB an unknown at 144×72×72", large.memory / large.unknowns / 1e3, "≤", 1.8
+    if large and speed:
+        growth = large.pace / large.unknowns / (speed.pace / speed.unknowns)
+        yield "Time an unknown at 144×72×72 over speed", growth, "≤", 1.3
+
+
+def print_table(headings: list[str], rows: list[list[str]]) -> None:
+    """In Markdown, with aligned columns."""
+    widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
+    print()
+    for row in (headings, ["-" * width for width in widths], *rows):
+        print(f"| {' | '.join(map(str.ljust, row, widths))} |")
+
+
+def report(results: Results) -> bool:
+    """Print the tables, and say whether every goal is met."""
+    headings = ["Case", "Unknowns", "Iterations", "Seconds each", "Steps", "GB", "Objective"]
+    rows = [
+        [
+            *(name, f"{run.unknowns:,}", str(len(run.seconds)), f"{run.pace:.3g}"),
+            "" if run.steps is None else f"{run.steps:.0f}",
+            f"{run.memory / 1e9:.2f}",
+            f"{run.objectives[0]:.6g} to {run.objectives[-1]:.4g}",
+        ]
+        for name, run in results.items()
+    ]
+    print_table(headings, rows)
+    rows = [
+        [name, *(f"{run.phases.get(phase, 0) / run.pace:.0%}" for phase in PHASES)]
+        for name, run in results.items()
+        if run.phases
+    ]
+    print_table(["Case", *PHASES], rows)
+    rows = []
+    for name, value, sense, goal in goals(results):
+        met = value >= goal if sense == "≥" else value <= goal
+        rows.append([name, f"{value:.3g}", f"{sense} {goal:.4g}", "met" if met else "MISSED"])
+    print_table(["Figure", "Measured", "Goal", "Verdict"], rows)
+    return all(row[-1] == "met" for row in rows)
+
+
+def main() -> int:
+    """Measure and report."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peer", help=f"the command line that runs {PEER}, with absolute paths")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--iterations", type=int, default=40, help="give the peer as many")
+    options = parser.parse_args()
+    return int(not report(measure(options.only, options.peer, max(2, options.iterations))))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
