@@ -12,9 +12,11 @@ from rbtofe.version import __version__
 
 if TYPE_CHECKING:
     from rbtofe.api import Problem, Result, assess, load, optimize
+    from rbtofe.models import ModelResult, optimize_model
 
 __all__ = [
     "InputError",
+    "ModelResult",
     "Problem",
     "Result",
     "SolverError",
@@ -23,6 +25,7 @@ __all__ = [
     "gradient_error",
     "load",
     "optimize",
+    "optimize_model",
 ]
 
 
@@ -30,4 +33,5 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'rbtofe' has no attribute {name!r}")
     import_module("rbtofe.common.runtime").require_fenicsx()
-    return getattr(import_module("rbtofe.api"), name)
+    module = "models" if name in ("ModelResult", "optimize_model") else "api"
+    return getattr(import_module(f"rbtofe.{module}"), name)

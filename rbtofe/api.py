@@ -115,14 +115,14 @@ def optimize(
     spec = problem._spec
     with start_run(problem._comm, spec, problem._path, out, force) as run:
         with naming(problem._path.name):
-            task = build_task(run.model, spec)
+            task = build_task(run.model, spec, run.model.structure.domain.dim)
 
         def observe(row: Iteration) -> bool:
             run.record(row)
             return callback is not None and callback(row) is True
 
         status, state = minimize(run.model, task, observe)
-        method = FORMULATIONS[spec.optimize.method]
+        method = FORMULATIONS[spec.optimize.method].with_correction(spec.optimize.correction)
         return Result(*run.finish(state.density, status, method.name, method.estimator))
 
 

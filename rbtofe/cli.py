@@ -3,6 +3,7 @@
 import logging
 import sys
 import traceback
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
@@ -25,6 +26,7 @@ app = App(
     result_action="return_value",
 )
 Settings = Annotated[list[str] | None, Parameter(name="--set", json_list=False)]
+_COMPARED = ("auto", "ria", "pma", "sora", "single-loop", "sml")
 
 
 @app.command
@@ -40,11 +42,59 @@ def run(
         settings: Override a key, as in optimize.max_iterations=40. Can be repeated.
     """
     loaded = _load(problem, settings)
+    return _run(loaded, out or Path(f"{loaded.name}-results"), force)[1]
+
+
+@app.command
+def compare(
+    problem: Path,
+    /,
+    *,
+    methods: Annotated[list[str] | None, Parameter(consume_multiple=True, json_list=False)] = None,
+    out: Path | None = None,
+    force: bool = False,
+    settings: Settings = None,
+) -> int:
+    """Optimize by several methods, and print what each costs and how far it misses.
+
+    Args:
+        problem: The problem file.
+        methods: Such as auto ria pma+sorm. Default: auto, ria, pma, sora, single-loop and sml.
+        out: The folder for the table and each method's results. Default: PROBLEM-comparison.
+        force: Replace results in that folder.
+        settings: Override a key, as in optimize.max_iterations=40. Can be repeated.
+    """
+    problems = {}
+    for label in ",".join(methods or _COMPARED).lower().replace(",", " ").split() or _COMPARED:
+        method, plus, correction = label.partition("+")
+        chosen = [f"optimize.method={method or label}"]
+        chosen += [f"optimize.correction={correction or label}"] * bool(plus)
+        problems[label] = loaded = _load(problem, [*(settings or []), *chosen])
+    from rbtofe.common.parallel import on_root
+    from rbtofe.results.comparison import comparison_table, write_comparison
+    from rbtofe.results.folder import check_folder
+
+    folder, summaries, worst = out or Path(f"{loaded.name}-comparison"), {}, 0
+    for label in problems:
+        on_root(loaded._comm, partial(check_folder, folder / label, force))
+    for label, each in problems.items():
+        say(f"{label}:")
+        result, status = _run(each, folder / label, force, quiet=True)
+        summaries[label], worst = result.summary, max(worst, status)
+        on_root(each._comm, partial(write_comparison, folder / "comparison.csv", summaries))
+        if status > 128:
+            break
+    say(f"\n{comparison_table(summaries)}")
+    return worst
+
+
+def _run(loaded: "Problem", folder: Path, force: bool, quiet: bool = False) -> tuple["Result", int]:
+    """Optimize with a display, which `quiet` keeps out of logs; and the exit status."""
     from rbtofe.api import optimize
     from rbtofe.results.terminal import Display
 
-    folder, stop = out or Path(f"{loaded.name}-results"), StopRequest()
-    with Display(loaded.tables["optimize"]["max_iterations"], visible=is_root()) as display:
+    stop, visible = StopRequest(), is_root() and (sys.stdout.isatty() or not quiet)
+    with Display(loaded.tables["optimize"]["max_iterations"], visible=visible) as display:
 
         def observe(row: "Iteration") -> bool:
             if row.number == 1:  # before that there is no design to save
@@ -54,7 +104,8 @@ def run(
 
         result = optimize(loaded, folder, force=force, callback=observe)
     status, number = _conclude(result, folder), max(loaded._comm.allgather(stop.number))
-    return 128 + number if number else status
+    default_signals()
+    return result, 128 + number if number else status
 
 
 @app.command
@@ -73,7 +124,7 @@ def assess(
     Args:
         problem: The problem file.
         design: A results folder, or a density; 1 is the solid part.
-        method: auto, directional, form, sorm, monte-carlo or importance.
+        method: A reliability method, such as auto, form, sorm, sml or subset.
         out: The results folder. Default: PROBLEM-results, or PROBLEM-assessment if that is taken.
         force: Replace a result in that folder.
         settings: Override a key, as in random.F.std=20. Can be repeated.

@@ -16,12 +16,12 @@ from threadpoolctl import threadpool_limits
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import naming
 from rbtofe.common.parallel import Comm, on_root, warn
-from rbtofe.optimization.formulations import with_safety_factor
+from rbtofe.mechanics.structure import volume
+from rbtofe.optimization.formulations import FORMULATIONS
 from rbtofe.optimization.loop import Iteration
 from rbtofe.optimization.model import Model
-from rbtofe.optimization.objectives import volume_fraction
-from rbtofe.optimization.verification import CHECK_RTOL, verify
-from rbtofe.problem.model import build_model, thickness
+from rbtofe.optimization.verification import CHECK_RTOL
+from rbtofe.problem.model import build_model
 from rbtofe.problem.schema import ProblemFile
 from rbtofe.problem.task import build_objective, safety_factor
 from rbtofe.results import summary as summaries
@@ -43,6 +43,17 @@ class _Warnings(logging.Handler):
         self.messages.append(record.getMessage())
         if self._alone and logging.lastResort:
             logging.lastResort.handle(record)
+
+
+@contextmanager
+def keeping_warnings() -> Iterator[list[str]]:
+    """Give a list that gains every warning of this rank."""
+    logger, warnings = logging.getLogger("rbtofe"), _Warnings()
+    logger.addHandler(warnings)
+    try:
+        yield warnings.messages
+    finally:
+        logger.removeHandler(warnings)
 
 
 @dataclass
@@ -88,24 +99,23 @@ class Run:
     ) -> dict[str, Any]:
         spec, model, structure = self._spec, self.model, self.model.structure
         domain, state = structure.domain, structure.analyze(density, CHECK_RTOL)
-        limits = {}
-        for limit in model.limits:
-            by_mean = limit.target is None or spec.optimize.method == "deterministic"
-            at_mean = with_safety_factor(limit, safety_factor(spec)) if by_mean else None
-            verdict = verify(model, state, limit, at_mean, estimator, spec.optimize.seed)
-            limits[limit.name] = summaries.describe_limit(verdict, model.variables.names)
-        fraction, allowed = volume_fraction(domain, density), spec.optimize.volume_fraction or 1
+        formulation = FORMULATIONS[spec.optimize.method]
+        standing = summaries.describe_limits(
+            model, state, formulation, safety_factor(spec), estimator, spec.optimize.seed
+        )
+        filled, allowed = volume(structure, density), spec.optimize.volume_fraction or 1
+        fraction = filled / volume(structure)
         too_full = bool(self._iterations) and fraction > 1.001 * allowed
         if too_full:
             warn(domain.comm, f"optimize.volume_fraction: the design fills {fraction:.4g}.")
         return {
             "format": summaries.FORMAT,
             "status": status,
-            "met": all(entry["met"] for entry in limits.values()) and not too_full,
+            "met": standing["met"] and not too_full,
             "method": method,
             "iterations": self._iterations,
             "objective": build_objective(model, spec).evaluate(state, True).value,
-            "volume": fraction * domain.volume * thickness(domain, spec),
+            "volume": filled,
             "volume_fraction": fraction,
             "cells": domain.cell_count,
             "dofs": domain.node_map.size_global * domain.dim,
@@ -115,8 +125,8 @@ class Run:
             "linear_iterations": structure.solver.iterations,
             "seconds": time.perf_counter() - self._began,
             "phases": self._phases,
-            "limits": limits,
-            "system": None,
+            "limits": standing["limits"],
+            "system": standing["system"],
             "solid": None,
             "warnings": self._warnings,
             "problem": spec.model_dump(mode="json", exclude_none=True),
@@ -132,14 +142,9 @@ def start_run(
     began, folder = time.perf_counter(), None if out is None else Path(out)
     if folder is not None:
         on_root(comm, partial(check_folder, folder, force))
-    logger, warnings = logging.getLogger("rbtofe"), _Warnings()
-    logger.addHandler(warnings)
-    try:
-        with threadpool_limits(1):  # the ranks already fill the cores
-            with naming(path.name):
-                model = build_model(comm, spec, path.parent)
-            yield Run(model, spec, folder, began, warnings.messages)
-            # Destroying is collective, so it is left to PETSc after an error on one rank.
-            model.destroy()
-    finally:
-        logger.removeHandler(warnings)
+    with keeping_warnings() as warnings, threadpool_limits(1):  # the ranks already fill the cores
+        with naming(path.name):
+            model = build_model(comm, spec, path.parent)
+        yield Run(model, spec, folder, began, warnings)
+        # Destroying is collective, so it is left to PETSc after an error on one rank.
+        model.destroy()

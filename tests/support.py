@@ -9,6 +9,9 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+from scipy import stats
+
+from rbtofe.reliability import RandomVector
 
 ROOT = Path(__file__).parents[1]
 WORLD = MPI.COMM_WORLD
@@ -18,6 +21,10 @@ CELL_TYPES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
 def normal(mean, std):
     return {"distribution": "normal", "mean": mean, "std": std}
+
+
+def standard(size):
+    return RandomVector({f"u{index}": stats.norm() for index in range(size)})
 
 
 def beam(**tables):

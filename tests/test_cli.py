@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 import pty
@@ -79,6 +80,25 @@ def test_exit_statuses(tmp_path, arguments, status, words):
     assert done.returncode == status
     assert words in done.stdout + done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_a_comparison_shows_forms_miss_and_ends_with_status_3(tmp_path):
+    coarse = ["domain.parameters.nx=12", "domain.parameters.ny=24", "design.filter_radius=0.13"]
+    coarse += ["output.vtu=false", "optimize.max_iterations=50"]
+    command = ["compare", ROOT / "demos" / "gusts.toml", *(f"--set={each}" for each in coarse)]
+    done = cli(*command, "--methods", "pma,pma+sorm", "auto", cwd=tmp_path, ranks=2)
+    table = (tmp_path / "gusts-comparison" / "comparison.csv").read_text().splitlines()
+    rows = {row["method"]: row for row in csv.DictReader(table)}
+    assert (done.returncode, list(rows)) == (3, ["pma", "pma+sorm", "auto"])
+    assert float(rows["pma"]["claimed_pf"]) == pytest.approx(1.35e-3, rel=0.02)
+    misses = [abs(np.log(float(row["ratio"]))) for row in rows.values()]
+    assert misses[0] > max(0.2, misses[1]) and misses[2] < 0.02
+    assert [line.split()[-3] for line in done.stdout.splitlines()[-3::2]] == ["MISSED", "met"]
+
+    for methods, words in ((["auto"], "already holds"), (["sml", "pam"], "Did you mean 'pma'")):
+        refused = cli(*command, "--methods", *methods, cwd=tmp_path)
+        assert (refused.returncode, words in refused.stderr) == (2, True)
+    assert not (tmp_path / "gusts-comparison" / "sml").exists()
 
 
 def test_open_mpis_launcher_is_told_the_right_one():

@@ -7,6 +7,7 @@ import pytest
 
 import rbtofe
 from rbtofe.problem.model import build_model
+from rbtofe.results.summary import named_entries
 
 from support import ROOT, cli
 
@@ -15,7 +16,8 @@ DEMOS = ROOT / "demos"
 
 def report(name, summary):
     """Print a row for the manual, and return each limit's verified P_f over its target."""
-    ratios = [each["verified"]["pf"] / each["target_pf"] for each in summary["limits"].values()]
+    aimed = [each for each in named_entries(summary).values() if each["target_pf"]]
+    ratios = [each["verified"]["pf"] / each["target_pf"] for each in aimed]
     weight = summary["volume_fraction"] * summary["cells"]
     print(
         f"\n{name}: {summary['status']} in {summary['iterations']}, {summary['dofs']} unknowns, "
@@ -46,6 +48,17 @@ def test_clarks_cantilevers_are_no_heavier_than_published(demo, overrides, publi
     assert report(f"{demo} {overrides}", summary) == pytest.approx([1], abs=0.02)
     assert summary["status"] == "converged"
     assert summary["volume_fraction"] * 6912 <= published
+
+
+@pytest.mark.full
+def test_the_five_first_order_formulations_end_at_one_weight():
+    volumes = []
+    for method in ("ria", "pma", "sora", "single-loop", "sml"):
+        problem = rbtofe.load(DEMOS / "clark-two-loads.toml", {"optimize.method": method})
+        summary = rbtofe.optimize(problem).summary
+        assert report(f"clark-two-loads by {method}", summary) == pytest.approx([1], abs=0.02)
+        volumes.append(summary["volume"])
+    assert max(volumes) < 1.02 * min(volumes)
 
 
 @pytest.mark.parametrize("lopsided", [False, True])

@@ -20,6 +20,21 @@ class DesignMap(Protocol):
         """Free any PETSc objects."""
 
 
+class Unfiltered:
+    """The `DesignMap` that changes nothing."""
+
+    def forward(self, values: Floats) -> Floats:
+        """The same values."""
+        return values
+
+    def adjoint(self, gradient: Floats) -> Floats:
+        """The same gradient."""
+        return gradient
+
+    def destroy(self) -> None:
+        """There is nothing to free."""
+
+
 class PassiveRegions:
     """Design variables on the free cells, filtered together with the solid and void ones.
 

@@ -1,11 +1,11 @@
 """A bound on a response, as a limit state. Nothing here is collective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rbtofe.common.arrays import Floats
-from rbtofe.mechanics.responses import Quantity, Response
+from rbtofe.mechanics.responses import Quantity, Response, gradient_by_part
 from rbtofe.mechanics.structure import State
 from rbtofe.reliability.limit_state import LimitState
 from rbtofe.reliability.nataf import RandomVector
@@ -20,7 +20,7 @@ class Limit:
         responses: R in each of the cases.
         bound: A number or a random variable.
         sign: 1 for an upper bound, −1 for a lower one.
-        target: The allowed probability of g ≤ 0; None if it need only hold at the mean.
+        target: The allowed probability of g ≤ 0; None if it has no target of its own.
     """
 
     name: str
@@ -28,6 +28,16 @@ class Limit:
     bound: Quantity
     sign: float = 1.0
     target: float | None = None
+
+    @property
+    def monotone(self) -> bool:
+        """Whether no design does better than the solid part."""
+        return self.sign > 0 and self.responses[0].monotone
+
+    def parts(self) -> list["Limit"]:
+        """Limits that this one implies: one for each load case, if it has several."""
+        cases = [replace(self, responses=(response,)) for response in self.responses]
+        return cases if len(cases) > 1 else []
 
     def _demands(self, state: State, x: Floats) -> Floats:
         return self.sign * np.array([response.value(state, x) for response in self.responses])
@@ -40,17 +50,19 @@ class Limit:
         """The margin at points of shape (points, n)."""
         return self.sign * (self.bound.value(x) - self.response(state, x))
 
+    def derivatives(self, state: State, x: Floats) -> tuple[Floats, Floats]:
+        """The margin's gradient and Hessian at one point."""
+        worst = self._demands(state, x[None]).argmax() if len(self.responses) > 1 else 0
+        gradient, hessian = self.responses[worst].derivatives(state, x)
+        return self.sign * (self.bound.gradient(len(x)) - gradient), -self.sign * hessian
+
     def limit_state(self, state: State, variables: RandomVector) -> LimitState:
-        """The margin of one design, with its exact derivatives."""
-
-        def derivatives(x: Floats) -> tuple[Floats, Floats]:
-            return self.responses[self._demands(state, x[None]).argmax()].derivatives(state, x)
-
+        """The margin of one design, with its derivatives."""
         return LimitState(
             lambda x: self.margin(state, x),
             variables,
-            lambda x: self.sign * (self.bound.gradient(len(x)) - derivatives(x)[0]),
-            lambda x: -self.sign * derivatives(x)[1],
+            lambda x: self.derivatives(state, x)[0],
+            lambda x: self.derivatives(state, x)[1],
         )
 
     def design_gradient(
@@ -58,11 +70,4 @@ class Limit:
     ) -> Floats:
         """As `Response.design_gradient`, for the margin."""
         worst = self._demands(state, points).argmax(axis=0)
-        gradient = np.zeros(len(state.density))
-        for case in np.unique(worst):
-            own = worst == case
-            moves = None if shifts is None else shifts[own]
-            gradient += self.responses[case].design_gradient(
-                state, points[own], weights[own], moves
-            )
-        return -self.sign * gradient
+        return -self.sign * gradient_by_part(self.responses, worst, state, points, weights, shifts)

@@ -1,12 +1,14 @@
-"""Responses R(x, ρ) = h(b(x), A(ρ)) / E(x), and their derivatives. Nothing here is collective."""
+"""Responses R(x, ρ) to random variables x and a design ρ. Nothing here is collective."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from rbtofe.common.arrays import Floats
+from rbtofe.common.arrays import Floats, Indices
 from rbtofe.mechanics.loads import Loading
-from rbtofe.mechanics.measures import Measure
+from rbtofe.mechanics.measures import Compliance, Measure
 from rbtofe.mechanics.structure import State
 
 
@@ -26,31 +28,8 @@ class Quantity:
         return (np.arange(size) == self.index).astype(float)
 
 
-@dataclass(frozen=True)
-class Response:
-    """A measure under one load case, with a modulus that scales the whole body."""
-
-    measure: Measure
-    loading: Loading
-    modulus: Quantity
-
-    def _softness(self, x: Floats) -> Floats:
-        """1/E. A modulus that falls to zero or below leaves no stiffness, not a negative one."""
-        return 1 / np.maximum(self.modulus.value(x), 1e-12 * self.modulus.mean)
-
-    def value(self, state: State, x: Floats) -> Floats:
-        """R at points of shape (points, n)."""
-        return self.measure.value(state.flexibility, self.loading.value(x)) * self._softness(x)
-
-    def derivatives(self, state: State, x: Floats) -> tuple[Floats, Floats]:
-        """∂R/∂x and ∂²R/∂x² at one point."""
-        slope, bend = self.measure.derivatives(state.flexibility, self.loading.value(x[None])[0])
-        jacobian, load_bend = self.loading.derivatives(x)
-        softness, stiffening = self._softness(x[None])[0], self.modulus.gradient(len(x))
-        gradient = softness * (slope @ jacobian - self.value(state, x[None])[0] * stiffening)
-        cross = np.outer(gradient, stiffening)
-        hessian = jacobian.T @ bend @ jacobian + np.tensordot(slope, load_bend, 1)
-        return gradient, softness * (hessian - cross - cross.T)
+class Differentiable(Protocol):
+    """A function of x and of the design."""
 
     def design_gradient(
         self, state: State, points: Floats, weights: Floats, shifts: Floats | None = None
@@ -63,6 +42,74 @@ class Response:
             weights: The w_p.
             shifts: The v_p, of shape (points, n), where mixed derivatives are wanted.
         """
+
+
+class Response(Differentiable, Protocol):
+    """What a limit can bound."""
+
+    @property
+    def monotone(self) -> bool:
+        """Whether added material never raises it."""
+
+    def value(self, state: State, x: Floats) -> Floats:
+        """R at points of shape (points, n)."""
+
+    def derivatives(self, state: State, x: Floats) -> tuple[Floats, Floats]:
+        """∂R/∂x and ∂²R/∂x² at one point."""
+
+
+def gradient_by_part(
+    parts: Sequence[Differentiable],
+    chosen: Indices,
+    state: State,
+    points: Floats,
+    weights: Floats,
+    shifts: Floats | None,
+) -> Floats:
+    """The design gradient of a function that is `parts[chosen[p]]` about point p."""
+    gradient = np.zeros(len(state.density))
+    for index in np.unique(chosen):
+        own = chosen == index
+        moves = None if shifts is None else shifts[own]
+        gradient += parts[index].design_gradient(state, points[own], weights[own], moves)
+    return gradient
+
+
+@dataclass(frozen=True)
+class LinearResponse:
+    """h(b(x), A(ρ)) / E(x): a measure in one load case, with a modulus for the whole body."""
+
+    measure: Measure
+    loading: Loading
+    modulus: Quantity
+
+    @property
+    def monotone(self) -> bool:
+        """See `Response`."""
+        return isinstance(self.measure, Compliance)
+
+    def _softness(self, x: Floats) -> Floats:
+        """1/E. A modulus that falls to zero or below leaves no stiffness, not a negative one."""
+        return 1 / np.maximum(self.modulus.value(x), 1e-12 * self.modulus.mean)
+
+    def value(self, state: State, x: Floats) -> Floats:
+        """See `Response`."""
+        return self.measure.value(state.flexibility, self.loading.value(x)) * self._softness(x)
+
+    def derivatives(self, state: State, x: Floats) -> tuple[Floats, Floats]:
+        """See `Response`."""
+        slope, bend = self.measure.derivatives(state.flexibility, self.loading.value(x[None])[0])
+        jacobian, load_bend = self.loading.derivatives(x)
+        softness, stiffening = self._softness(x[None])[0], self.modulus.gradient(len(x))
+        gradient = softness * (slope @ jacobian - self.value(state, x[None])[0] * stiffening)
+        cross = np.outer(gradient, stiffening)
+        hessian = jacobian.T @ bend @ jacobian + np.tensordot(slope, load_bend, 1)
+        return gradient, softness * (hessian - cross - cross.T)
+
+    def design_gradient(
+        self, state: State, points: Floats, weights: Floats, shifts: Floats | None = None
+    ) -> Floats:
+        """See `Response`."""
         flexibility, loads = state.flexibility, self.loading.value(points)
         softness, combined = self._softness(points), np.zeros_like(flexibility)
         if shifts is not None:

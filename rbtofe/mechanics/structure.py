@@ -1,17 +1,12 @@
-"""The structure: one set of solves for a design, which then serves every sample."""
+"""What every structure offers: one set of solves for a design, which then serves every sample."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
-import ufl
-
-from rbtofe.common.arrays import Floats, Mask
-from rbtofe.common.parallel import total
+from rbtofe.common.arrays import Floats
+from rbtofe.common.parallel import Comm, total
 from rbtofe.common.timing import Stopwatch
-from rbtofe.geometry.domain import Domain
-from rbtofe.mechanics.elasticity import simp, simp_slope
-from rbtofe.solvers.elements import ElementMatrices, tabulate_elements
-from rbtofe.solvers.linear import LinearSolver, SolverSettings
-from rbtofe.solvers.system import System
 
 
 @dataclass(frozen=True)
@@ -22,60 +17,43 @@ class State:
         density: On the owned cells.
         flexibility: A_ij = f_i · u_j; replicated.
         displacements: The u_i, of shape (owned and ghost nodes, dim, k).
+        design_gradient: From W, the derivative of Σ W_ij A_ij in each owned cell's density. It
+            is not collective.
     """
 
     density: Floats
     flexibility: Floats
     displacements: Floats
-    _elements: ElementMatrices
-    _penalty: float
-    _clock: Stopwatch
-
-    def design_gradient(self, weights: Floats) -> Floats:
-        """The derivative of Σ W_ij A_ij in each owned cell's density. Not collective."""
-        with self._clock.phase("gradients"):
-            energies = self._elements.energies(self.displacements, weights)
-            return -simp_slope(self.density, self._penalty) * energies
+    design_gradient: Callable[[Floats], Floats]
 
 
-class Structure:
-    """A SIMP continuum with its supports and load basis. All calls are collective.
+class Structure(Protocol):
+    """Cells whose density is designed. All calls are collective.
 
-    Args:
-        domain: The mesh.
-        form: The stiffness of the solid at modulus 1.
-        fixed: The supported unknowns, of shape (local nodes, dim).
-        loads: The basis, of shape (k, owned unknowns).
-        penalty: The SIMP exponent.
-        settings: For the linear solver.
+    Attributes:
+        comm: The ranks.
+        volumes: Those of the owned cells at density 1.
+        penalty: The power of a uniform density that the stiffness follows.
+        clock: Counts the time by phase.
     """
 
-    def __init__(
-        self,
-        domain: Domain,
-        form: ufl.Form,
-        fixed: Mask,
-        loads: Floats,
-        penalty: float,
-        settings: SolverSettings,
-    ) -> None:
-        self.domain, self.penalty, self._loads = domain, penalty, loads
-        self._elements = tabulate_elements(form)
-        system = System(domain.comm, domain.node_map, domain.coordinates, self._elements, fixed)
-        self.solver = LinearSolver(system, settings, len(loads))
+    comm: Comm
+    volumes: Floats
+    penalty: float
+    clock: Stopwatch
+
+    @property
+    def solves(self) -> int:
+        """The right-hand sides solved so far."""
 
     def analyze(self, density: Floats, rtol: float | None = None) -> State:
         """Solve for a density on the owned cells, to the solver's tolerance or a tighter one."""
-        domain = self.domain
-        solutions, residuals = self.solver.solve(simp(density, self.penalty), self._loads, rtol)
-        # With u_i · r_j added, the error is the square of the solver's.
-        flexibility = total(domain.comm, self._loads @ solutions.T + solutions @ residuals.T)
-        nodal = solutions.T.reshape(domain.node_map.size_local, domain.dim, len(solutions))
-        return State(
-            density,
-            domain.comm.bcast((flexibility + flexibility.T) / 2),
-            domain.with_ghosts(nodal),
-            self._elements,
-            self.penalty,
-            self.solver.clock,
-        )
+
+    def destroy(self) -> None:
+        """Free any PETSc objects."""
+
+
+def volume(structure: Structure, density: Floats | None = None) -> float:
+    """That of a design, or of the solid part. Collective."""
+    own = structure.volumes.sum() if density is None else structure.volumes @ density
+    return float(total(structure.comm, own))

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
 from rbtofe.common.parallel import warn
-from rbtofe.mechanics.structure import State
-from rbtofe.optimization.model import Constraint, Function, Model
-from rbtofe.optimization.objectives import volume_fraction
+from rbtofe.mechanics.structure import State, volume
+from rbtofe.optimization.model import Auxiliary, Constraint, Function, Model, Term
 from rbtofe.optimization.steps import Point, Stepper
 from rbtofe.optimization.stopping import Stopping
 
@@ -47,34 +47,36 @@ class Task:
     Attributes:
         objective: The function to minimize.
         constraints: Those to hold.
-        initial: The uniform start; None lets the limits and `fullest` choose it.
+        initial: The start; None lets the limits and `fullest` choose a uniform one.
         fullest: The largest uniform design that a bound on the volume allows, if there is one.
         max_iterations: The budget.
         tolerance: See `Stopping`.
+        auxiliary: Further design variables. Rank 0 steps them beside its densities.
     """
 
     objective: Function
     constraints: Sequence[Constraint]
-    initial: float | None
+    initial: Floats | float | None
     fullest: float | None
     max_iterations: int
     tolerance: float
+    auxiliary: Auxiliary
 
 
-def minimize(model: Model, task: Task, observe: Callable[[Iteration], bool]) -> tuple[str, State]:
+def minimize(model: Model, task: Task, observe: Callable[[Iteration], object]) -> tuple[str, State]:
     """Run the loop, and return why it ended and its design. Collective.
 
     `observe` sees every iteration, and interrupts the run by returning True on any rank.
     """
     structure, design, constraints = model.structure, model.design, task.constraints
-    comm, clock = structure.domain.comm, structure.solver.clock
+    comm, clock = structure.comm, structure.clock
     start, hopeless = _starting_value(model, task)
     x = np.full(int(design.free.sum()), start)
     stepper = Stepper(comm, len(constraints))
     stopping = Stopping(task.max_iterations, task.tolerance, lands=bool(model.limits))
-    number, reserve = 0, None
+    number, reserve, solid = 0, None, volume(structure)
     while True:
-        number, solves = number + 1, structure.solver.solves
+        number, solves = number + 1, structure.solves
         clock.lap()
         with clock.phase("filter"):
             density = design.fill(1.0) if hopeless else design.forward(x)
@@ -92,21 +94,19 @@ def minimize(model: Model, task: Task, observe: Callable[[Iteration], bool]) -> 
         status = "infeasible" if hopeless else status
         if status is None:
             with clock.phase("filter"):
-                gradients = np.array([design.adjoint(term.gradient) for term in terms])
-            gradients[0] /= abs(objective) or 1
-            point = Point(x, state.density[design.free], objective, values, gradients)
+                point = _point(model, task, x, state, terms, table[:, 0])
             with clock.phase("MMA"):
-                x = stepper.advance(point, stopping.landing)
-        pairs = zip(constraints, levels.tolist(), strict=True)
+                x, extra = np.split(stepper.advance(point, stopping.landing), [len(x)])
+            task.auxiliary.values = comm.bcast(extra)
         phases = comm.bcast(clock.lap())
         interrupt = observe(
             Iteration(
                 number,
                 objective,
-                volume_fraction(structure.domain, state.density),
+                volume(structure, state.density) / solid,
                 sum(phases.values()),
-                structure.solver.solves - solves,
-                {each.limit.name: level for each, level in pairs if each.limit is not None},
+                structure.solves - solves,
+                _levels(model, state, constraints, levels),
                 phases,
             )
         )
@@ -118,23 +118,56 @@ def minimize(model: Model, task: Task, observe: Callable[[Iteration], bool]) -> 
             warn(
                 comm, f"the last design misses a limit, so that of iteration {best} is the result."
             )
-        if status is not None or comm.allreduce(interrupt):
+        if status is not None or comm.allreduce(bool(interrupt)):
             return status or "interrupted", state
 
 
-def _starting_value(model: Model, task: Task) -> tuple[float, bool]:
+def _point(
+    model: Model, task: Task, x: Floats, state: State, terms: Sequence[Term], values: Floats
+) -> Point:
+    """The design as the stepper sees it; `values` are those of the terms."""
+    comm, design = model.structure.comm, model.design
+    extra = task.auxiliary.values[: None if comm.rank == 0 else 0]
+    gradients = np.zeros((len(terms), len(x) + len(extra)))
+    for row, term in zip(gradients, terms, strict=True):
+        row[: len(x)] = design.adjoint(term.gradient)
+        if term.auxiliary is not None:
+            row[len(x) :] = term.auxiliary[: len(extra)]
+    gradients[0] /= abs(values[0]) or 1
+    sizes = np.append(state.density[design.free], np.ones(len(extra)))
+    revised = comm.bcast(np.array([term.revised for term in terms[1:]], dtype=bool))
+    return Point(np.append(x, extra), sizes, float(values[0]), values[1:], gradients, revised)
+
+
+def _levels(
+    model: Model, state: State, constraints: Sequence[Constraint], levels: Floats
+) -> dict[str, float]:
+    """What each limit's constraint holds; for one that has none, its response at the mean."""
+    pairs = zip(constraints, levels.tolist(), strict=True)
+    held = {each.limit.name: level for each, level in pairs if each.limit is not None}
+    mean = model.variables.mean[None]
+    return {
+        limit.name: 0.0 if limit.name in held else float(limit.response(state, mean)[0])
+        for limit in model.limits
+    } | held
+
+
+def _starting_value(model: Model, task: Task) -> tuple[Floats | float, bool]:
     """The uniform start, and whether the solid part already shows that no design will do.
 
     Responses of a uniform design go as 1/ρ^p, so one look at the solid part gives the density
     that just meets the limits, in any units.
     """
     usage, hopeless = 0.0, False
-    if limited := [constraint for constraint in task.constraints if constraint.limit]:
+    limited = [constraint for constraint in task.constraints if constraint.limit]
+    if task.initial is not None and not any(each.solid_is_best for each in limited):
+        return task.initial, False
+    if limited:
         solid = model.structure.analyze(model.design.fill(1.0))
         for constraint in limited:
             term = constraint.function.evaluate(solid, False)
             usage = max(usage, term.usage)
             hopeless |= constraint.solid_is_best and term.value > term.tolerance
     enough = np.clip(usage ** (1 / model.structure.penalty), 0.01, 1) if usage > 0 else 0.5
-    start = task.initial or task.fullest or float(enough)
-    return model.structure.domain.comm.bcast((start, hopeless))
+    start = (task.fullest or float(enough)) if task.initial is None else task.initial
+    return model.structure.comm.bcast((start, hopeless))

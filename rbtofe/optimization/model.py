@@ -8,6 +8,7 @@ from rbtofe.design.maps import PassiveRegions
 from rbtofe.mechanics.limits import Limit
 from rbtofe.mechanics.responses import Response
 from rbtofe.mechanics.structure import State, Structure
+from rbtofe.mechanics.systems import System
 from rbtofe.reliability.nataf import RandomVector
 
 
@@ -21,6 +22,7 @@ class Model:
         variables: The random variables, of which there may be none.
         limits: The bounds on responses.
         compliances: The compliance in each load case.
+        system: The system of some limits, if there is one.
     """
 
     structure: Structure
@@ -28,11 +30,12 @@ class Model:
     variables: RandomVector
     limits: tuple[Limit, ...]
     compliances: tuple[Response, ...]
+    system: System | None = None
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""
         self.design.destroy()
-        self.structure.solver.destroy()
+        self.structure.destroy()
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,9 @@ class Term:
         tolerance: How near to zero an active constraint has to come.
         level: For a limit, the response that is held to its bound, in the user's units.
         usage: For a limit that asks for stiffness, that level over the bound; else 0.
+        steepness: For a limit with a target, −d value / d ln pf.
+        revised: Whether the function itself has changed since the last design.
+        auxiliary: Its gradient in the `Auxiliary` variables, if it depends on them.
     """
 
     value: float
@@ -52,6 +58,16 @@ class Term:
     tolerance: float = 1e-4
     level: float = 0.0
     usage: float = 0.0
+    steepness: float = 0.0
+    revised: bool = False
+    auxiliary: Floats | None = None
+
+
+@dataclass
+class Auxiliary:
+    """Design variables in [0, 1] that are no densities, for `Function`s to read; replicated."""
+
+    values: Floats
 
 
 class Function(Protocol):

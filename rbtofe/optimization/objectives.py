@@ -5,31 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from rbtofe.common.arrays import Floats
-from rbtofe.common.parallel import total
-from rbtofe.geometry.domain import Domain
-from rbtofe.mechanics.structure import State
+from rbtofe.mechanics.structure import State, Structure, volume
 from rbtofe.optimization.model import Model, Term
 from rbtofe.reliability.rays import sobol_points
 
 
-def volume_fraction(domain: Domain, density: Floats) -> float:
-    """The share of the domain that a density fills. Collective."""
-    return float(total(domain.comm, domain.volumes @ density)) / domain.volume
-
-
 @dataclass(frozen=True)
 class Volume:
-    """scale · (volume fraction) − offset: an objective, or with offset 1 an upper bound."""
+    """scale · volume − offset: an objective, or with offset 1 an upper bound."""
 
-    domain: Domain
+    structure: Structure
     scale: float
     offset: float = 0.0
 
     def evaluate(self, state: State, precise: bool) -> Term:
         """See `Function`."""
-        value = self.scale * volume_fraction(self.domain, state.density) - self.offset
-        return Term(value, self.scale / self.domain.volume * self.domain.volumes)
+        value = self.scale * volume(self.structure, state.density) - self.offset
+        return Term(value, self.scale * self.structure.volumes)
 
 
 class ExpectedCompliance:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbtofe.common.arrays import Floats
+from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.parallel import Comm, total
 from rbtofe.optimization.mma import MovingAsymptotes
 
@@ -23,6 +23,7 @@ class Point:
         objective: Its value.
         values: The constraints.
         gradients: In x; first that of the objective's logarithm, then the constraints'.
+        revised: For each constraint, whether it cannot be compared with its last value.
     """
 
     x: Floats
@@ -30,11 +31,12 @@ class Point:
     objective: float
     values: Floats
     gradients: Floats
+    revised: Mask | bool = False
 
     @property
     def violation(self) -> float:
-        """The largest constraint, or 0."""
-        return float(self.values.max(initial=0))
+        """The largest constraint that is not revised, or 0."""
+        return float(np.where(self.revised, 0, self.values).max(initial=0))
 
 
 class Stepper:
@@ -57,7 +59,7 @@ class Stepper:
     def advance(self, point: Point, landing: bool) -> Floats:
         """The design to try after `point`. In a landing, every step is shorter than the last."""
         base = self._base
-        if base is not None and point.violation > base.violation + _COLLAPSE:
+        if base is not None and point.violation > base.values.max(initial=0) + _COLLAPSE:
             taken = np.abs(point.x - base.x).max(initial=0)
             self._move, point = 0.4 * max(self._comm.allgather(taken)), base
         elif landing:

@@ -4,16 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rbtofe.common.errors import naming
 from rbtofe.common.parallel import from_root, warn
 from rbtofe.mechanics.limits import Limit
 from rbtofe.mechanics.structure import State
 from rbtofe.optimization.model import Model
 from rbtofe.reliability.form import find_design_points
-from rbtofe.reliability.methods import apply_method, disagree
+from rbtofe.reliability.methods import METHODS, apply_method, disagree
 from rbtofe.reliability.result import Estimate
+from rbtofe.reliability.systems import join_components
 
 # The check solves again, so that a loose tolerance in the loop cannot leak into it.
 CHECK_RTOL = 1e-8
+# A system is claimed by the matrix-based method on these estimators of its components.
+_BY_COMPONENT = tuple(name for name in METHODS if name.startswith(("form", "sorm", "sml")))
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class Verdict:
 def verify(
     model: Model, state: State, limit: Limit, at_mean: Limit | None, estimator: str, seed: int
 ) -> Verdict:
-    """Check one limit, and warn where the result is in doubt. Collective.
+    """Check one limit, or the system's, and warn where the result is in doubt. Collective.
 
     Args:
         model: The model.
@@ -60,26 +64,32 @@ def verify(
         estimator: The method for the claimed probability.
         seed: For both estimates, which draw from separate streams.
     """
-    comm, mean = model.structure.domain.comm, model.variables.mean[None]
+    comm, mean = model.structure.comm, model.variables.mean[None]
+    system = model.system if limit.responses[0] is model.system else None
+    key = f"limit.{limit.name}" if system is None else limit.name
 
     def estimates() -> tuple[Estimate, Estimate]:
         limit_state = limit.limit_state(state, model.variables)
         points = find_design_points(limit_state, seed)
         other = "directional" if estimator == "importance" else "importance"
-        first, second = (apply_method(limit_state, m, points, seed) for m in (estimator, other))
-        return first, second
+        check = apply_method(limit_state, other, points, seed)
+        if system is not None and estimator in _BY_COMPONENT:
+            states = [member.limit_state(state, model.variables) for member in system.members]
+            with naming(key):
+                return join_components(states, system.event, estimator, seed), check
+        return apply_method(limit_state, estimator, points, seed), check
 
     claimed = verified = None
     if len(model.variables):
         claimed, verified = from_root(comm, estimates)
         if not (verified.converged or verified.upper_bound):
-            warn(comm, f"limit.{limit.name}: the final check is rough: {verified.message}.")
+            warn(comm, f"{key}: the final check is rough: {verified.message}.")
         if not (claimed.converged or verified.upper_bound or verified.pf == 1):
-            warn(comm, f"limit.{limit.name}: {claimed.method} is unconverged: {claimed.message}.")
+            warn(comm, f"{key}: {claimed.method} is unconverged: {claimed.message}.")
         elif disagree(claimed, verified):
             warn(
                 comm,
-                f"limit.{limit.name}: {claimed.method} gives P_f {claimed.pf:.4g}, "
+                f"{key}: {claimed.method} gives P_f {claimed.pf:.4g}, "
                 f"but the check by {verified.method} gives {verified.pf:.4g}.",
             )
     holds = True

@@ -1,13 +1,12 @@
 """Build the model that a problem file describes. All of it is collective."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from scipy import special
 
 from rbtofe.common.arrays import Floats, Mask
-from rbtofe.common.errors import InputError, naming, suggest
+from rbtofe.common.errors import InputError, naming
 from rbtofe.common.parallel import Comm, warn
 from rbtofe.design.cone import ConeFilter
 from rbtofe.design.helmholtz import HelmholtzFilter
@@ -15,15 +14,15 @@ from rbtofe.design.maps import PassiveRegions
 from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.regions import select_cells
 from rbtofe.geometry.sources import create_box, read_domain
+from rbtofe.mechanics.continuum import Continuum
 from rbtofe.mechanics.elasticity import elasticity_form
-from rbtofe.mechanics.limits import Limit
 from rbtofe.mechanics.loads import Basis, Factor, Loading, Pattern
-from rbtofe.mechanics.measures import Compliance, Displacement, DisplacementMagnitude, Measure
-from rbtofe.mechanics.responses import Response
-from rbtofe.mechanics.structure import Structure
+from rbtofe.mechanics.measures import Compliance
+from rbtofe.mechanics.responses import LinearResponse
 from rbtofe.optimization.model import Model
 from rbtofe.problem.boundary import build_patterns, build_probes, build_supports
-from rbtofe.problem.schema import DesignTable, DomainTable, LimitTable, ProblemFile
+from rbtofe.problem.limits import build_limit, build_measure, build_system
+from rbtofe.problem.schema import DesignTable, DomainTable, ProblemFile
 from rbtofe.problem.variables import Variables
 from rbtofe.solvers.linear import SolverSettings
 
@@ -33,7 +32,7 @@ def build_model(comm: Comm, spec: ProblemFile, folder: Path) -> Model:
     variables = Variables(spec)
     domain = _build_domain(comm, spec.domain, folder)
     fixed = build_supports(domain, spec.support)
-    depth = thickness(domain, spec)
+    depth = spec.domain.thickness if domain.dim == 2 else 1.0
     patterns = _merged(
         [
             pattern
@@ -48,22 +47,20 @@ def build_model(comm: Comm, spec: ProblemFile, folder: Path) -> Model:
     loadings = _loadings(patterns, basis.coordinates[: len(patterns)])
     probe_rows = iter(basis.coordinates[len(patterns) :])
     limits = tuple(
-        _build_limit(name, table, _measure(name, probes[name], probe_rows), loadings, variables)
+        build_limit(name, table, build_measure(name, probes[name], probe_rows), loadings, variables)
         for name, table in spec.limit.items()
     )
+    system = build_system(spec.system, limits, variables.vector)
     design = _build_design(domain, spec.design)
     form = elasticity_form(domain.mesh, spec.material.poisson, spec.domain.plane, depth)
     options = {key.lstrip("-"): value for key, value in spec.solver.petsc.items()}
     settings = SolverSettings(spec.solver.method, spec.solver.rtol, options)
-    structure = Structure(domain, form, fixed, basis.vectors, spec.design.penalty, settings)
+    structure = Continuum(domain, form, fixed, basis.vectors, spec.design.penalty, settings, depth)
     variables.warn(comm)
-    compliances = tuple(Response(Compliance(), one, variables.modulus) for one in loadings.values())
-    return Model(structure, design, variables.vector, limits, compliances)
-
-
-def thickness(domain: Domain, spec: ProblemFile) -> float:
-    """The factor from the mesh's measure to a volume."""
-    return spec.domain.thickness if domain.dim == 2 else 1.0
+    compliances = tuple(
+        LinearResponse(Compliance(), one, variables.modulus) for one in loadings.values()
+    )
+    return Model(structure, design, variables.vector, limits, compliances, system)
 
 
 def _build_domain(comm: Comm, table: DomainTable, folder: Path) -> Domain:
@@ -95,40 +92,6 @@ def _loadings(patterns: Sequence[Pattern], coordinates: Floats) -> dict[str | No
         factors = tuple(patterns[index].factor for index in acting)
         loadings[case] = Loading(factors, coordinates[acting])
     return loadings
-
-
-def _measure(name: str, probes: Sequence[Floats], rows: Iterator[Floats]) -> Measure:
-    if not probes:
-        return Compliance()
-    own = np.array([next(rows) for _ in probes])
-    if not own.any():
-        raise InputError(f"limit.{name}: this displacement is held by a support. Move the point.")
-    return Displacement(own[0]) if len(own) == 1 else DisplacementMagnitude(own)
-
-
-def _build_limit(
-    name: str,
-    table: LimitTable,
-    measure: Measure,
-    loadings: dict[str | None, Loading],
-    variables: Variables,
-) -> Limit:
-    if table.case is not None and table.case not in loadings:
-        hint = suggest(table.case, filter(None, loadings))
-        raise InputError(f"limit.{name}.case: no load has the case {table.case!r}. {hint}")
-    side = "max" if table.min is None else "min"
-    bound = variables.quantity(getattr(table, side))
-    if bound.mean <= 0 and not isinstance(measure, Displacement):
-        raise InputError(f"limit.{name}.{side}: must be positive, as this response always is.")
-    target = table.pf if table.beta is None else float(special.ndtr(-table.beta))
-    if target is not None and not len(variables.vector):
-        raise InputError(
-            f"limit.{name}.{'beta' if table.pf is None else 'pf'}: nothing in the problem is "
-            "random. Remove this key, or use a [random.NAME] variable in a load or the material."
-        )
-    cases = [one for case, one in loadings.items() if table.case in (None, case)]
-    responses = tuple(Response(measure, loading, variables.modulus) for loading in cases)
-    return Limit(name, responses, bound, 1.0 if side == "max" else -1.0, target)
 
 
 def _build_design(domain: Domain, table: DesignTable) -> PassiveRegions:

@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from rbtofe.common.errors import InputError
-from rbtofe.problem.schema import ProblemFile
+from rbtofe.problem.schema import ProblemFile, Table
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -97,8 +97,13 @@ def validate(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> Problem
     tables = _plain(tables)
     for key, value in overrides.items():
         _override(tables, key, value)
+    return check_table(ProblemFile, tables)
+
+
+def check_table[T: Table](kind: type[T], keys: Mapping[str, Any]) -> T:
+    """The table of some keys, or an `InputError` that names the first wrong one."""
     try:
-        return ProblemFile.model_validate(tables)
+        return kind.model_validate(keys)
     except ValidationError as error:
         first = error.errors()[0]
     # Pydantic also lists the branch of a union that it tried, as a type in brackets.

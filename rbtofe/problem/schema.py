@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, StrictBool, model_validator
+from scipy import special
 
 from rbtofe.common.errors import suggest
 from rbtofe.geometry.box import BOX_CELLS
 from rbtofe.optimization.formulations import FORMULATIONS
 from rbtofe.problem.values import (
+    ANY_ALL_OR_SETS,
     ONE_OR_MORE,
+    SETS,
     TWO_OR_THREE,
     Axis,
     Fraction,
@@ -18,6 +21,7 @@ from rbtofe.problem.values import (
     NumberOrName,
     Positive,
     Region,
+    Sets,
     Vector,
     number,
     one_of,
@@ -172,7 +176,24 @@ class LoadTable(Table):
         return self
 
 
-class LimitTable(Table):
+class TargetTable(Table):
+    """The keys that state an allowed probability."""
+
+    beta: Annotated[float, number("between -7 and 30", lambda v: -7 <= v <= 30)] | None = None
+    pf: Annotated[float, number("between 0 and 1", lambda v: 1e-200 < v < 1 - 1e-12)] | None = None
+
+    @property
+    def target(self) -> float | None:
+        """That probability, if there is one."""
+        return self.pf if self.beta is None else float(special.ndtr(-self.beta))
+
+    @model_validator(mode="after")
+    def _check_target(self) -> Self:
+        self._at_most_one("pf", "beta")
+        return self
+
+
+class LimitTable(TargetTable):
     """[limit.NAME]."""
 
     response: Annotated[str, one_of(["compliance", "displacement"])]
@@ -181,18 +202,31 @@ class LimitTable(Table):
     direction: Vector | None = None
     max: NumberOrName | None = None
     min: NumberOrName | None = None
-    beta: Annotated[float, number("between -7 and 30", lambda v: -7 <= v <= 30)] | None = None
-    pf: Annotated[float, number("between 0 and 1", lambda v: 1e-200 < v < 1 - 1e-12)] | None = None
     case: str | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._exactly_one("max", "min")
-        self._at_most_one("pf", "beta")
         moves = self.response == "displacement"
         self._only_with('response = "displacement"', moves, "at", "on", "direction")
         if moves:
             self._exactly_one("at", "on")
+        return self
+
+
+class SystemTable(TargetTable):
+    """[system]."""
+
+    fails: Annotated[str | Sets, ANY_ALL_OR_SETS] | None = None
+    survives: Annotated[Sets, SETS] | None = None
+    limits: Annotated[tuple[str, ...], ONE_OR_MORE] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._exactly_one("pf", "beta")
+        self._at_most_one("fails", "survives")
+        whole = self.survives is None and not isinstance(self.fails, tuple)
+        self._only_with('fails = "any" or "all"', whole, "limits")
         return self
 
 
@@ -222,6 +256,7 @@ class OptimizeTable(Table):
     std_weight: NotNegative | None = None
     mass_weight: NotNegative | None = None
     method: Annotated[str, one_of(FORMULATIONS)] = "auto"
+    correction: Annotated[str, one_of(["none", "sorm"])] | None = None
     safety_factor: Positive = 1.0
     max_iterations: Annotated[int, whole(1)] = 500
     tolerance: NotNegative | None = None
@@ -260,6 +295,7 @@ class ProblemFile(Table):
     support: Annotated[tuple[SupportTable, ...], ONE_OR_MORE]
     load: Annotated[tuple[LoadTable, ...], ONE_OR_MORE]
     limit: dict[str, LimitTable] = {}
+    system: SystemTable | None = None
     design: DesignTable = DesignTable()
     optimize: OptimizeTable = OptimizeTable()
     solver: SolverTable = SolverTable()

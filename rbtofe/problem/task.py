@@ -2,12 +2,12 @@
 
 from rbtofe.common.errors import InputError
 from rbtofe.common.parallel import warn
-from rbtofe.optimization.formulations import FORMULATIONS, create_constraints
+from rbtofe.mechanics.structure import volume
+from rbtofe.optimization.formulations import FORMULATIONS, Formulation, create_constraints
 from rbtofe.optimization.loop import Task
 from rbtofe.optimization.model import Constraint, Function, Model
-from rbtofe.optimization.objectives import ExpectedCompliance, Volume, volume_fraction
-from rbtofe.problem.model import thickness
-from rbtofe.problem.schema import ProblemFile
+from rbtofe.optimization.objectives import ExpectedCompliance, Volume
+from rbtofe.problem.schema import OptimizeTable, ProblemFile
 
 # Thin grey members fade slowly, and waiting for them is cheap in 2D alone.
 _TOLERANCES = {2: 2e-5, 3: 2e-4}
@@ -18,44 +18,61 @@ def safety_factor(spec: ProblemFile) -> float:
     return spec.optimize.safety_factor if spec.optimize.method == "deterministic" else 1.0
 
 
+def choose_formulation(model: Model, table: OptimizeTable) -> Formulation:
+    """The method with its correction."""
+    formulation = FORMULATIONS[table.method].with_correction(table.correction)
+    if table.correction == "sorm" and not formulation.corrected:
+        warn(model.structure.comm, f"optimize.correction: {table.method} has no use for it.")
+    return formulation
+
+
 def build_objective(model: Model, spec: ProblemFile) -> Function:
     """What is minimized, in the user's units."""
-    table, domain = spec.optimize, model.structure.domain
-    solid_volume = domain.volume * thickness(domain, spec)
+    table = spec.optimize
     if table.minimize == "volume":
-        return Volume(domain, solid_volume)
-    mass = Volume(domain, (table.mass_weight or 0) * solid_volume)
+        return Volume(model.structure, 1)
+    mass = Volume(model.structure, table.mass_weight or 0)
     at_mean = table.method == "deterministic"
     return ExpectedCompliance(model, table.std_weight or 0, mass, at_mean, table.seed)
 
 
-def build_task(model: Model, spec: ProblemFile) -> Task:
+def build_task(model: Model, spec: ProblemFile, dim: int) -> Task:
     """The objective, constraints and start; refused if nothing opposes the objective."""
-    table, domain = spec.optimize, model.structure.domain
+    table, structure = spec.optimize, model.structure
     if table.minimize == "volume" and not model.limits:
         raise InputError("limit: the least volume without a limit is none. Add a [limit.NAME].")
     if not (model.limits or table.volume_fraction or table.mass_weight):
         raise InputError(
             "optimize.volume_fraction: without it the stiffest design is the solid part. Add it."
         )
-    emptiest, fullest = (volume_fraction(domain, model.design.fill(x)) for x in (0.0, 1.0))
+    solid = volume(structure)
+    emptiest, fullest = (volume(structure, model.design.fill(x)) / solid for x in (0.0, 1.0))
     if emptiest == fullest:
         raise InputError("design: solid and void cover every cell. Leave some to be designed.")
     if table.safety_factor != safety_factor(spec):
-        warn(domain.comm, 'optimize.safety_factor: has no effect unless method = "deterministic".')
+        warn(
+            structure.comm, 'optimize.safety_factor: has no effect unless method = "deterministic".'
+        )
 
-    formulation = FORMULATIONS[table.method]
-    constraints = create_constraints(model, formulation, safety_factor(spec), table.seed)
+    formulation = choose_formulation(model, table)
+    constraints, auxiliary = create_constraints(model, formulation, safety_factor(spec), table.seed)
     allowed = None
     if table.volume_fraction is not None:
         if table.volume_fraction <= emptiest:
             raise InputError(
                 f"optimize.volume_fraction: design.solid alone fills {emptiest:.3g}. Allow more."
             )
-        constraints.append(Constraint(Volume(domain, 1 / table.volume_fraction, offset=1)))
+        bound = Volume(structure, 1 / (table.volume_fraction * solid), offset=1)
+        constraints.append(Constraint(bound))
         allowed = min(1.0, (table.volume_fraction - emptiest) / (fullest - emptiest))
     objective = build_objective(model, spec)
-    tolerance = _TOLERANCES[domain.dim] if table.tolerance is None else table.tolerance
+    tolerance = _TOLERANCES[dim] if table.tolerance is None else table.tolerance
     return Task(
-        objective, constraints, spec.design.initial, allowed, table.max_iterations, tolerance
+        objective,
+        constraints,
+        spec.design.initial,
+        allowed,
+        table.max_iterations,
+        tolerance,
+        auxiliary,
     )

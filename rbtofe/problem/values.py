@@ -43,17 +43,17 @@ def whole(least: int) -> BeforeValidator:
     return BeforeValidator(check)
 
 
+def _word(value: Any, words: tuple[str, ...]) -> str:
+    word = str(value).strip().lower()
+    if word not in words:
+        raise ValueError(f"{value!r} is not known. {suggest(word, words)}")
+    return word
+
+
 def one_of(choices: Iterable[str]) -> BeforeValidator:
     """One of some words, in any letter case."""
     words = tuple(choices)
-
-    def check(value: Any) -> str:
-        word = str(value).strip().lower()
-        if word not in words:
-            raise ValueError(f"{value!r} is not known. {suggest(word, words)}")
-        return word
-
-    return BeforeValidator(check)
+    return BeforeValidator(lambda value: _word(value, words))
 
 
 def _listed(value: Any) -> Any:
@@ -89,6 +89,21 @@ def _region(value: Any) -> str | dict[str, tuple[float, float]]:
     return ranges
 
 
+def _sets(value: Any) -> Any:
+    rows = value if isinstance(value, list | tuple) else [value]
+    if not all(
+        isinstance(row, list | tuple) and all(isinstance(n, str) for n in row) for row in rows
+    ):
+        raise ValueError(f'expected sets of limits, such as [["a", "b"], ["c"]], not {value!r}.')
+    return value
+
+
+def _any_all_or_sets(value: Any) -> Any:
+    return _word(value, ("any", "all")) if isinstance(value, str) else _sets(value)
+
+
+Sets = tuple[tuple[str, ...], ...]
+SETS, ANY_ALL_OR_SETS = BeforeValidator(_sets), BeforeValidator(_any_all_or_sets)
 Number = Annotated[float, number()]
 Positive = Annotated[float, number("positive", lambda value: value > 0)]
 NotNegative = Annotated[float, number("zero or more", lambda value: value >= 0)]

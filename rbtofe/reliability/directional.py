@@ -4,7 +4,6 @@ P(g ≤ t) is the mean over directions of the χ_n mass of the failing stretches
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import special, stats
@@ -12,7 +11,7 @@ from scipy import special, stats
 from rbtofe.common.arrays import Floats
 from rbtofe.reliability.limit_state import LimitState
 from rbtofe.reliability.rays import REPLICATES, Crossings, Directions, Rays, draw_directions
-from rbtofe.reliability.result import Estimate, from_rarer_side
+from rbtofe.reliability.result import Estimate, Quantile, from_rarer_side
 from rbtofe.reliability.spread import Spread
 
 _STANDARD_ERROR = 0.002
@@ -82,24 +81,8 @@ def integrate_directions(state: LimitState, seed: int) -> Estimate:
         samples=rule.count,
         message="" if converged else trouble,
         bound=rare <= 0,
+        importance=state.variables.shares(found.points, found.log_weights),
     )
-
-
-@dataclass(frozen=True)
-class Quantile:
-    """The level t with P(g ≤ t) = pf. For any parameter ρ, dt/dρ = Σ weights · ∂g/∂ρ(points).
-
-    Attributes:
-        level: t.
-        points: In standard normal space.
-        weights: They sum to 1.
-        width: dt / d ln pf, the change of level that goes with a relative change of pf.
-    """
-
-    level: float
-    points: Floats
-    weights: Floats
-    width: float
 
 
 def find_quantile(state: LimitState, pf: float, rule: Rule, precise: bool = False) -> Quantile:

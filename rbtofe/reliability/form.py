@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, special
 
 from rbtofe.common.arrays import Floats
 from rbtofe.reliability.limit_state import LimitState
 from rbtofe.reliability.marginals import FARTHEST
-from rbtofe.reliability.rays import Rays, draw_directions
+from rbtofe.reliability.rays import Rays, fan
 from rbtofe.reliability.result import Estimate
-from rbtofe.reliability.spread import Spread
 
 _TOLERANCE = 1e-8
 _MOST_STARTS = 24
@@ -56,7 +56,8 @@ def search_design_point(state: LimitState, start: Floats, iterations: int) -> De
         normal = -gradient / slope
         beta = float(u @ normal)
         aside = u - beta * normal
-        converged = max(abs(value) / slope, np.linalg.norm(aside)) < _TOLERANCE * (1 + abs(beta))
+        miss = max(abs(value) / slope, float(np.linalg.norm(aside)))
+        converged = miss < _TOLERANCE * (1 + abs(beta))
         if converged or iteration == iterations:
             break
         step = value / slope * normal - aside
@@ -120,15 +121,15 @@ def find_design_points(
     """
     origin = np.zeros(state.size)
     side = 1.0 if state.value(origin) > 0 else -1.0
-    fan = _fan_crossings(state, seed)
+    crossings = _fan_crossings(state, seed)
     starts, unfinished = [*hints, origin], []
     found: list[DesignPoint] = []
     for _ in range(_MOST_STARTS):
-        if not starts and not len(fan):
+        if not starts and not len(crossings):
             break
-        start = starts.pop(0) if starts else fan[0]
+        start = starts.pop(0) if starts else crossings[0]
         point = search_design_point(state, start, iterations)
-        fan = _away_from(fan, start)
+        crossings = away_from(crossings, start)
         if point is None or side * point.beta < -_TOLERANCE:  # the far edge of a region
             continue
         if not point.converged:
@@ -141,7 +142,9 @@ def find_design_points(
                 continue
             found.append(point)
             # Crossings behind the point's tangent plane are already counted.
-            fan = _away_from(fan[side * fan @ point.normal < 0.98 * abs(point.beta)], point.u)
+            crossings = away_from(
+                crossings[side * crossings @ point.normal < 0.98 * abs(point.beta)], point.u
+            )
     if not found:
         return sorted(unfinished, key=lambda point: abs(state.value(point.u)))[:1]
     found.sort(key=lambda point: abs(point.beta))
@@ -150,7 +153,7 @@ def find_design_points(
 
 
 def _fan_crossings(state: LimitState, seed: int) -> Floats:
-    directions = draw_directions(Spread.isotropic(state.size), 128 if state.size < 3 else 512, seed)
+    directions = fan(state.size, seed)
     for tail in (1e-15, 1e-290):
         points = Rays(state, directions, tail).cross(0.0, rough=True).points
         if len(points):
@@ -158,22 +161,23 @@ def _fan_crossings(state: LimitState, seed: int) -> Floats:
     return points[np.argsort(np.linalg.norm(points, axis=1))]
 
 
-def _away_from(points: Floats, u: Floats) -> Floats:
+def away_from(points: Floats, u: Floats) -> Floats:
+    """The points that lie in another direction than u."""
     if not u.any():
         return points[points.any(axis=1)]
     return points[points @ u < _SAME_WAY * np.linalg.norm(points, axis=1) * np.linalg.norm(u)]
 
 
-def combined_index(betas: Sequence[float]) -> tuple[float, Floats]:
-    """β of all design points together, P = Σ Φ(−β_i), and its derivative in each β_i.
+def combined_index(betas: Sequence[float], log_factors: ArrayLike = 0) -> tuple[float, Floats]:
+    """β of all design points together, P = Σ c_i Φ(−β_i), and its derivative in each β_i.
 
     Where the origin fails, the same sum gives the probability of survival.
     """
     side = np.sign(betas[0]) or 1.0
     distances = side * np.asarray(betas)
-    log_sum = min(special.logsumexp(special.log_ndtr(-distances)), -1e-12)
+    log_sum = min(special.logsumexp(special.log_ndtr(-distances) + log_factors), -1e-12)
     distance = -float(special.ndtri_exp(log_sum))
-    return float(side * distance), np.exp((distance**2 - distances**2) / 2)
+    return float(side * distance), np.exp((distance**2 - distances**2) / 2 + log_factors)
 
 
 def first_order(points: Sequence[DesignPoint]) -> Estimate:

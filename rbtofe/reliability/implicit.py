@@ -1,4 +1,4 @@
-"""Sensitivities of a design point, from its optimality conditions (Clark 2017, eq. 86)."""
+"""Sensitivities of a nested optimum, from its optimality conditions (Clark 2017, eqs. 85, 86)."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -6,6 +6,51 @@ from scipy import linalg
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError
+
+
+def nested_sensitivities(
+    hessian: ArrayLike, jacobian: ArrayLike, mixed: ArrayLike, partial: ArrayLike
+) -> tuple[Floats, Floats]:
+    """How the optimum y* of f(y, x) on g(y, x) = 0, and its multipliers λ, move with x.
+
+    The derivatives are taken at the optimum, with L = f + λ · g. An active inequality counts as
+    one of the p constraints, and p may be 0.
+
+    Args:
+        hessian: ∂²L/∂y², of shape (n, n).
+        jacobian: ∂g/∂y, of shape (p, n).
+        mixed: ∂²L/∂y∂x, of shape (n, m).
+        partial: ∂g/∂x, of shape (p, m).
+
+    Returns:
+        dy*/dx, of shape (n, m), and dλ/dx, of shape (p, m).
+
+    Raises:
+        InputError: The shapes do not fit, or the optimum is not isolated.
+    """
+    hessian, jacobian, mixed, partial = (
+        np.array(each, dtype=float, ndmin=2) for each in (hessian, jacobian, mixed, partial)
+    )
+    size, count = mixed.shape
+    if not jacobian.size and not partial.size:
+        jacobian, partial = np.empty((0, size)), np.empty((0, count))
+    shapes = (hessian.shape, jacobian.shape[1], partial.shape)
+    if shapes != ((size, size), size, (len(jacobian), count)):
+        raise InputError("expected arrays of the shapes (n, n), (p, n), (n, m) and (p, m).")
+    inverse, rank = _invert(hessian, jacobian)
+    if rank < len(inverse):
+        raise InputError("the optimum is not isolated, or its constraints depend on each other.")
+    solution = -inverse @ np.vstack([mixed, partial])
+    return solution[:size], solution[size:]
+
+
+def _invert(hessian: Floats, jacobian: Floats) -> tuple[Floats, int]:
+    """The pseudo-inverse of [[H, Jᵀ], [J, 0]] and its rank, whatever the units of f and g."""
+    bend, slopes = np.sqrt(np.abs(hessian).max() or 1), np.linalg.norm(jacobian, axis=1)
+    scaling = np.append(np.full(len(hessian), 1 / bend), bend / np.where(slopes > 0, slopes, 1))
+    matrix = np.block([[hessian, jacobian.T], [jacobian, np.zeros((len(jacobian),) * 2)]])
+    inverse, rank = linalg.pinvh(scaling[:, None] * matrix * scaling, rtol=1e-10, return_rank=True)
+    return scaling[:, None] * inverse * scaling, rank
 
 
 class DesignPointSensitivity:
@@ -36,12 +81,11 @@ class DesignPointSensitivity:
         self.multiplier = float(-self._unit @ gradient / slope**2)
         top = (np.eye(len(u)) - np.outer(self._unit, self._unit)) / distance
         top += self.multiplier * np.asarray(hessian)
-        normal = gradient[:, None] / slope
-        # Scaling the last row and column frees the matrix of the units of g. The pseudo-inverse
-        # copes with a ring of design points, where u* is not unique but dβ/dρ still is.
-        scaling = np.append(np.ones(len(u)), 1 / slope)
-        inverse = linalg.pinvh(np.block([[top, normal], [normal.T, 0]]), rtol=1e-10)
-        self._inverse = scaling[:, None] * inverse * scaling
+        # On a ring of design points `top` vanishes: u* is not unique there, but dβ/dρ still is.
+        # A term along the normal, which the last row cancels, keeps the matrix's scale.
+        stiffening = 1 / (distance * slope**2)
+        self._inverse = _invert(top + stiffening * np.outer(gradient, gradient), gradient[None])[0]
+        self._inverse[-1, -1] += stiffening
 
     def derivatives(self, partial: ArrayLike, mixed: ArrayLike) -> tuple[Floats, Floats]:
         """du*/dρ, of shape (n, m), and dλ/dρ, of shape (m,).

@@ -34,12 +34,15 @@ class LimitState:
 
     def __call__(self, u: Floats) -> Floats:
         """The values at points u of shape (points, n)."""
-        x = self.variables.to_physical(u)
+        return self.physical(self.variables.to_physical(u))
+
+    def physical(self, x: Floats) -> Floats:
+        """The values at points in the variables' own units."""
         values = np.asarray(self._function(x), dtype=float).ravel()
-        self.evaluations += len(u)
-        if len(values) != len(u):
+        self.evaluations += len(x)
+        if len(values) != len(x):
             raise InputError(
-                f"the limit state gave {len(values)} values for {len(u)} points. "
+                f"the limit state gave {len(values)} values for {len(x)} points. "
                 "It must take x of shape (points, variables) and return one value a row."
             )
         if np.isnan(values).any():
@@ -50,6 +53,11 @@ class LimitState:
     def value(self, u: Floats) -> float:
         """The value at one point."""
         return float(self(u[None])[0])
+
+    def spread(self) -> float:
+        """A positive measure of how far g varies, which gives it a scale."""
+        values = self(np.random.default_rng(0).standard_normal((64, self.size)))
+        return float(np.median(np.abs(values - np.median(values))) or np.abs(values).max() or 1)
 
     def gradient(self, u: Floats) -> Floats:
         """∂g/∂u at one point."""

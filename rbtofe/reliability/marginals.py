@@ -85,6 +85,32 @@ def create_distribution(
     return stats.beta(share * shape_sum, (1 - share) * shape_sum, lower, upper - lower)
 
 
+_FAMILIES = {"lognorm": "lognormal", "weibull_min": "weibull", "gamma": "gamma"}
+
+
+def with_moments(distribution: Any, mean: float, std: float) -> Any:
+    """A distribution of the same family with other moments.
+
+    Lognormal, Weibull, gamma and beta variables keep their bounds; any other keeps its shape.
+    """
+    if not hasattr(distribution, "dist"):
+        raise InputError("this needs frozen SciPy distributions, such as stats.norm(4, 1).")
+    family = distribution.dist.name
+    if family == "beta":
+        return create_distribution("beta", mean, std, *distribution.support())
+    if family in _FAMILIES:
+        lower = distribution.support()[0]
+        distribution = create_distribution(_FAMILIES[family], mean - lower, std)
+    names = (distribution.dist.shapes or "").replace(",", " ").split()
+    shapes = [
+        *distribution.args,
+        *(distribution.kwds.get(n) for n in names[len(distribution.args) :]),
+    ]
+    standard = distribution.dist(*shapes[: len(names)])
+    scale = std / standard.std()
+    return distribution.dist(*shapes[: len(names)], mean - scale * standard.mean(), scale)
+
+
 class Marginal:
     """The map x = F⁻¹(Φ(z)) of one distribution, accurate in both tails."""
 

@@ -9,13 +9,19 @@ from scipy import special
 from rbtofe.common.errors import InputError, suggest
 from rbtofe.reliability.directional import integrate_directions
 from rbtofe.reliability.form import DesignPoint, find_design_points, first_order
+from rbtofe.reliability.hybrid import hybrid_sampling
 from rbtofe.reliability.limit_state import Function, LimitState
+from rbtofe.reliability.moments import mean_value
 from rbtofe.reliability.nataf import RandomVector
 from rbtofe.reliability.result import Estimate
 from rbtofe.reliability.sampling import MOST_SAMPLES, importance_sampling, monte_carlo
-from rbtofe.reliability.sorm import second_order
+from rbtofe.reliability.sml import multi_point
+from rbtofe.reliability.sorm import FORMULAS, second_order
+from rbtofe.reliability.subset import subset_simulation
 
-METHODS = ("auto", "form", "sorm", "directional", "monte-carlo", "importance")
+_SECOND_ORDER = ("sorm", *(f"sorm-{formula}" for formula in FORMULAS))
+_WITHOUT_SEARCH = ("mvfosm", "directional", "monte-carlo", "latin-hypercube", "subset", "hybrid")
+METHODS = ("auto", "form", *_SECOND_ORDER, "sml", "importance", *_WITHOUT_SEARCH)
 
 
 def estimate(
@@ -49,8 +55,7 @@ def estimate(
             "estimate needs a random variable, max_samples ≥ 1, max_iterations ≥ 0 and seed ≥ 0."
         )
     state = LimitState(limit_state, variables, gradient, hessian)
-    searches = method not in ("directional", "monte-carlo")
-    points = find_design_points(state, seed, max_iterations) if searches else []
+    points = [] if method in _WITHOUT_SEARCH else find_design_points(state, seed, max_iterations)
     return apply_method(state, method, points, seed, max_samples)
 
 
@@ -67,17 +72,22 @@ def apply_method(
             integrate_directions(state, seed), importance_sampling(state, points, seed, max_samples)
         ),
         "form": lambda: first_order(points),
-        "sorm": lambda: second_order(state, points),
+        **dict.fromkeys(_SECOND_ORDER, lambda: second_order(state, points, method)),
+        "sml": lambda: multi_point(state, points),
+        "mvfosm": lambda: mean_value(state),
+        "latin-hypercube": lambda: monte_carlo(state, seed, max_samples, latin=True),
+        "subset": lambda: subset_simulation(state, seed, max_samples),
+        "hybrid": lambda: hybrid_sampling(state, seed, max_samples),
         "directional": lambda: integrate_directions(state, seed),
         "monte-carlo": lambda: monte_carlo(state, seed, max_samples),
         "importance": lambda: importance_sampling(state, points, seed, max_samples),
     }[method]()
     variables, found = state.variables, [point for point in points if point.converged]
-    importance = {}
+    importance = result.importance
     if found:
         likelihood = special.softmax([special.log_ndtr(-abs(point.beta)) for point in found])
         shares = likelihood @ np.array([variables.importance(point.normal) for point in found])
-        importance = dict(zip(variables.names, shares.tolist(), strict=True))
+        importance = variables.named(shares)
     physical = variables.to_physical(np.reshape([point.u for point in found], (-1, state.size)))
     return replace(
         result, evaluations=state.evaluations, design_points=physical, importance=importance

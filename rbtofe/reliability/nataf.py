@@ -1,13 +1,15 @@
 """Random vectors, and Nataf's map to them from independent standard normal variables."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from rbtofe.common.arrays import Floats
+from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.errors import InputError, naming
 from rbtofe.reliability.marginals import Marginal
 
@@ -21,20 +23,35 @@ class RandomVector:
 
     Attributes:
         names: The variables, in the order of the columns of x.
+        distributions: Theirs.
         mean: Their means.
+        std: Their deviations.
+        correlation: Their Pearson correlation.
         gaussian_correlation: The correlation L Lᵀ of z that gives x the one asked for.
     """
 
     def __init__(self, variables: Mapping[str, Any], correlation: ArrayLike | None = None) -> None:
-        self.names = tuple(variables)
+        self.names, self.distributions = tuple(variables), list(variables.values())
         self._marginals = []
         for name, distribution in variables.items():
             with naming(name):
                 self._marginals.append(Marginal(distribution))
-        self.mean = np.array([marginal.mean for marginal in self._marginals])
         self.gaussian_correlation = np.eye(len(self))
-        if correlation is not None:
-            self._match(np.asarray(correlation, dtype=float))
+        self.correlation = np.array(
+            np.eye(len(self)) if correlation is None else correlation, float
+        )
+        self._check_correlation()
+        self._fit(np.ones(len(self), bool))
+
+    def _fit(self, changed: Mask) -> None:
+        """Find the moments, and the Gaussian correlations of the changed variables."""
+        self.mean = np.array([marginal.mean for marginal in self._marginals])
+        self.std = np.array([marginal.std for marginal in self._marginals])
+        for i, j in np.argwhere(np.triu(self.correlation, 1) * (changed[:, None] | changed)):
+            with naming(f"{self.names[i]} and {self.names[j]}"):
+                pair = (self._marginals[i], self._marginals[j])
+                value = _gaussian_value(*pair, self.correlation[i, j])
+            self.gaussian_correlation[i, j] = self.gaussian_correlation[j, i] = value
         try:
             self._factor = np.linalg.cholesky(self.gaussian_correlation)
         except np.linalg.LinAlgError:
@@ -46,6 +63,11 @@ class RandomVector:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @cached_property
+    def scales(self) -> Floats:
+        """A finite size of each variable's scatter: its deviation, if it is normal."""
+        return np.array([np.ptp(each.value(np.array([-0.5, 0.5]))) for each in self._marginals])
 
     def to_physical(self, u: ArrayLike) -> Floats:
         """The variables at standard normal points u, of shape (n,) or (points, n)."""
@@ -73,18 +95,41 @@ class RandomVector:
         shares = np.linalg.solve(self._factor.T, normal) ** 2
         return shares / shares.sum()
 
-    def _match(self, correlation: Floats) -> None:
-        size = len(self)
+    def named(self, shares: Floats) -> dict[str, float]:
+        """Shares by name, scaled to sum to 1; none if they are all zero."""
+        if not shares.any():
+            return {}
+        return dict(zip(self.names, (shares / shares.sum()).tolist(), strict=True))
+
+    def shares(self, points: Floats, log_weights: Floats | None = None) -> dict[str, float]:
+        """Each variable's importance, from how failing points u are shifted and stretched."""
+        if not len(points):
+            return {}
+        weights = special.softmax(np.zeros(len(points)) if log_weights is None else log_weights)
+        shift = weights @ points
+        values, axes = np.linalg.eigh((points - shift).T @ (weights[:, None] * (points - shift)))
+        noise = (1 + np.sqrt(len(self) * np.sum(weights**2))) ** 2
+        ways = np.column_stack([shift, axes * np.sqrt(np.maximum(values - noise, 0))])
+        ways = ways if ways.any() else axes * np.sqrt(np.maximum(values, 0))
+        return self.named(np.sum(np.linalg.solve(self._factor.T, ways) ** 2, axis=1))
+
+    def with_marginal(self, index: int, distribution: Any) -> Self:
+        """A copy with another distribution for one variable, and the same correlation."""
+        other = copy.copy(self)
+        other.distributions, other._marginals = list(self.distributions), list(self._marginals)
+        other.distributions[index], other._marginals[index] = distribution, Marginal(distribution)
+        other.gaussian_correlation = self.gaussian_correlation.copy()
+        other._fit(np.arange(len(self)) == index)
+        return other
+
+    def _check_correlation(self) -> None:
+        size, correlation = len(self), self.correlation
         if correlation.shape != (size, size) or not (
             np.allclose(correlation, correlation.T) and np.allclose(np.diag(correlation), 1)
         ):
             raise InputError(
                 f"the correlation must be a symmetric {size}×{size} matrix with a unit diagonal."
             )
-        for i, j in zip(*np.nonzero(np.triu(correlation, 1)), strict=True):
-            with naming(f"{self.names[i]} and {self.names[j]}"):
-                value = _gaussian_value(self._marginals[i], self._marginals[j], correlation[i, j])
-            self.gaussian_correlation[i, j] = self.gaussian_correlation[j, i] = value
 
 
 def _gaussian_value(first: Marginal, second: Marginal, wanted: float) -> float:

@@ -70,6 +70,11 @@ def draw_directions(spread: Spread, count: int, seed: int) -> Directions:
     return Directions(stretched / lengths[:, None], weights)
 
 
+def fan(size: int, seed: int) -> Directions:
+    """Even directions, few enough to scout for design points."""
+    return draw_directions(Spread.isotropic(size), 128 if size < 3 else 512, seed)
+
+
 @dataclass(frozen=True)
 class Crossings:
     """Where the rays meet the surface g = level.

@@ -24,6 +24,8 @@ class Estimate:
         design_points: One row for each, in the variables' own units, the most likely first.
         importance: Each variable's share in the failure; the shares sum to 1.
         message: What went wrong, if anything.
+        components: By the matrix-based method, each one's "pf" and "beta", its "importance" (the
+            probability that it has failed if the system has) and "sensitivity" (∂β/∂β_i).
     """
 
     pf: float
@@ -37,6 +39,28 @@ class Estimate:
     design_points: Floats = field(default_factory=lambda: np.empty((0, 0)))
     importance: dict[str, float] = field(default_factory=dict)
     message: str = ""
+    components: dict[str, dict[str, float]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The level t with P(g ≤ t) = pf. For any parameter ρ, dt/dρ = Σ weights · ∂g/∂ρ(points).
+
+    Attributes:
+        level: t.
+        points: In standard normal space.
+        weights: They sum to 1.
+        width: dt / d ln pf, the change of level that goes with a relative change of pf.
+        shifts: For each point a vector v, where dt/dρ also has the terms v · ∂²g/∂u∂ρ.
+        revised: Whether the points have jumped, so that t need not follow from the last one.
+    """
+
+    level: float
+    points: Floats
+    weights: Floats
+    width: float
+    shifts: Floats | None = None
+    revised: bool = False
 
 
 def from_rarer_side(
@@ -49,6 +73,7 @@ def from_rarer_side(
     samples: int,
     message: str = "",
     bound: bool = False,
+    importance: dict[str, float] | None = None,
 ) -> Estimate:
     """An estimate from the probability of the rarer outcome, so that β keeps its digits."""
     rare, low, high = (float(np.clip(p, 0, 1)) for p in (rare, *interval))
@@ -56,4 +81,5 @@ def from_rarer_side(
     if not failure_is_rare:
         rare, low, high, beta = 1 - rare, 1 - high, 1 - low, -beta
     bound = bound and failure_is_rare
-    return Estimate(rare, beta, method, converged, (low, high), bound, samples, message=message)
+    figures = (rare, beta, method, converged, (low, high), bound, samples)
+    return Estimate(*figures, importance=importance or {}, message=message)

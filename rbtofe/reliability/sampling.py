@@ -1,4 +1,4 @@
-"""Monte Carlo and importance sampling."""
+"""Monte Carlo, Latin hypercube and importance sampling."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,27 +17,59 @@ _BATCH = 20_000
 MOST_SAMPLES = 10_000_000
 
 
-def monte_carlo(state: LimitState, seed: int, most: int = MOST_SAMPLES) -> Estimate:
-    """Count failures until the standard error is 0.25%, with Clopper and Pearson's interval."""
-    rng = np.random.default_rng([seed, 2])
-    count = failures = 0
-    while count < most and failures * _STANDARD_ERROR**2 <= 1 - failures / max(count, 1):
-        batch = min(_BATCH, most - count)
-        failures += int(np.sum(state(rng.standard_normal((batch, state.size))) <= 0))
-        count += batch
-    rare = min(failures, count - failures)
-    low, high = stats.binomtest(rare, count).proportion_ci()
-    converged = high - low <= 0.2 * failures / count
-    return from_rarer_side(
-        rare / count if failures else high,
-        (low, high),
-        rare == failures,
-        method="monte-carlo",
-        converged=bool(converged),
-        samples=count,
-        message="" if converged else f"only {failures} of {count} samples failed",
-        bound=not failures,
-    )
+class Tally:
+    """Counts failures among plain samples, and keeps some of each outcome."""
+
+    def __init__(self, state: LimitState) -> None:
+        self._variables, self.count, self.failures = state.variables, 0, 0
+        self._kept = {outcome: np.empty((0, state.size)) for outcome in (True, False)}
+
+    def add(self, u: Floats, values: Floats) -> None:
+        """Take in samples and their values of g."""
+        self.count, self.failures = self.count + len(u), self.failures + int(np.sum(values <= 0))
+        for outcome, kept in self._kept.items():
+            if len(kept) < _BATCH:
+                self._kept[outcome] = np.concatenate([kept, u[(values <= 0) == outcome]])
+
+    def estimate(self, method: str) -> Estimate:
+        """The share that failed, with Clopper and Pearson's interval."""
+        count, failures = self.count, self.failures
+        rare = min(failures, count - failures)
+        low, high = stats.binomtest(rare, count).proportion_ci()
+        converged = high - low <= 0.2 * failures / count
+        return from_rarer_side(
+            rare / count if failures else high,
+            (low, high),
+            rare == failures,
+            method=method,
+            converged=bool(converged),
+            samples=count,
+            message="" if converged else f"only {failures} of {count} samples failed",
+            bound=not failures,
+            importance=self._variables.shares(self._kept[rare == failures]),
+        )
+
+
+def monte_carlo(
+    state: LimitState, seed: int, most: int = MOST_SAMPLES, *, latin: bool = False
+) -> Estimate:
+    """Count failures until the standard error is 0.25%.
+
+    If `latin`, each batch is a Latin hypercube. Its variance is no larger, so the same interval
+    holds, on the safe side.
+    """
+    rng, tally = np.random.default_rng([seed, 2]), Tally(state)
+    while tally.count < most:
+        shape = (min(_BATCH, most - tally.count), state.size)
+        if latin:
+            cube = stats.qmc.LatinHypercube(state.size, rng=rng).random(shape[0])
+            u = special.ndtri(np.clip(cube, 1e-17, 1 - 1e-16))
+        else:
+            u = rng.standard_normal(shape)
+        tally.add(u, state(u))
+        if tally.failures * _STANDARD_ERROR**2 > 1 - tally.failures / tally.count:
+            break
+    return tally.estimate("latin-hypercube" if latin else "monte-carlo")
 
 
 class _Mixture:
@@ -98,9 +130,11 @@ def importance_sampling(
     count, hits, log_sum, log_squares, error = 0, 0, -np.inf, -np.inf, np.inf
     while count < most and (error > _STANDARD_ERROR or count < 10 * _BATCH):
         u = mixture.draw(min(_BATCH, most - count), rng)
-        log_weights = mixture.log_weights(u[(state(u) <= 0) == (side > 0)])
+        rare_side = u[(state(u) <= 0) == (side > 0)]
+        log_weights = mixture.log_weights(rare_side)
         count, hits = count + len(u), hits + len(log_weights)
         if len(log_weights):
+            witnesses = (rare_side, log_weights)
             log_sum = np.logaddexp(log_sum, special.logsumexp(log_weights))
             log_squares = np.logaddexp(log_squares, special.logsumexp(2 * log_weights))
             error = np.sqrt(max(np.exp(log_squares - 2 * log_sum) - 1 / count, 0))
@@ -115,6 +149,7 @@ def importance_sampling(
         converged=converged,
         samples=count,
         message="" if converged else f"{count} samples leave a standard error of {error:.0%}",
+        importance=state.variables.shares(*witnesses),
     )
     if rare < 1e-300:  # the probability underflows, but its logarithm does not
         result = replace(result, beta=float(-side * special.ndtri_exp(log_sum - np.log(count))))

@@ -1,9 +1,9 @@
-"""The parts of summary.json. Nothing here is collective."""
+"""The parts of summary.json."""
 
 import json
 import math
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -13,14 +13,48 @@ from mpi4py import MPI
 import dolfinx
 from petsc4py import PETSc
 
-from rbtofe.optimization.verification import Verdict
+from rbtofe.mechanics.structure import State
+from rbtofe.optimization.formulations import Formulation, held_at_mean, with_safety_factor
+from rbtofe.optimization.model import Model
+from rbtofe.optimization.verification import Verdict, verify
 from rbtofe.results.folder import atomically
 from rbtofe.version import __version__
 
 FORMAT = 1
 
 
-def describe_limit(verdict: Verdict, names: Sequence[str]) -> dict[str, Any]:
+def describe_limits(
+    model: Model, state: State, formulation: Formulation, factor: float, estimator: str, seed: int
+) -> dict[str, Any]:
+    """Check a design, and return the entries "met", "limits" and "system". Collective.
+
+    Args:
+        model: The model.
+        state: The solved design.
+        formulation: Says, with the safety `factor`, what has to hold at the mean.
+        factor: That factor.
+        estimator: The method for the claimed probabilities.
+        seed: For all estimates.
+    """
+    limits, names, system = {}, model.variables.names, None
+    for limit in model.limits:
+        by_mean = held_at_mean(model, formulation, limit)
+        at_mean = with_safety_factor(limit, factor) if by_mean else None
+        limits[limit.name] = _describe(verify(model, state, limit, at_mean, estimator, seed), names)
+    if model.system is not None:
+        verdict = verify(model, state, model.system.limit, None, estimator, seed)
+        components = verdict.claimed.components if verdict.claimed else {}
+        system = _describe(verdict, names) | {"components": components}
+    met = all(entry["met"] for entry in (*limits.values(), system) if entry)
+    return {"met": met, "limits": limits, "system": system}
+
+
+def named_entries(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """The entries of a summary's limits, and then its system's."""
+    return summary["limits"] | ({"system": summary["system"]} if summary["system"] else {})
+
+
+def _describe(verdict: Verdict, names: Sequence[str]) -> dict[str, Any]:
     """A limit's entry; `names` are the random variables."""
     limit, claimed, verified = verdict.limit, verdict.claimed, verdict.verified
     points = claimed.design_points.tolist() if claimed else []

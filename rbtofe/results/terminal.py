@@ -7,6 +7,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from rbtofe.optimization.loop import Iteration
+from rbtofe.results.summary import named_entries
 
 _ENDINGS = {
     "converged": "Converged after {iterations} iterations",
@@ -58,7 +59,7 @@ def closing_words(summary: dict[str, Any], folder: Path) -> str:
         f"{summary['volume_fraction']:.2%} of the domain ({summary['dofs']:,} unknowns, "
         f"{summary['solver']} solver, {summary['seconds']:.1f} s)."
     ]
-    for name, limit in summary["limits"].items():
+    for name, limit in named_entries(summary).items():
         parts = [f"{limit['at_mean']:.6g} at the mean"]
         if check := limit["verified"]:
             low, high = check["ci95"]

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from rbtofe import gradient_error
-from rbtofe.optimization.formulations import AtQuantile
+from rbtofe.optimization.constraints import AtLevel
+from rbtofe.reliability.levels import Integrated
 
 from support import CELL_TYPES, dot, everything_random, gathered, wavy
 
@@ -71,7 +72,7 @@ def test_responses_and_gradients_equal_a_serial_direct_solve(
         domain = model.structure.domain
         state = model.structure.analyze(model.design.forward(wavy(domain.midpoints)))
         for limit in model.limits[:3]:
-            term = AtQuantile(model, limit, seed=0).evaluate(state, precise=False)
+            term = AtLevel(model, limit, Integrated(0)).evaluate(state, precise=False)
             yield term.level, gathered(domain, model.design.adjoint(term.gradient))
 
     tables = everything_random(cell_type)

@@ -1,11 +1,15 @@
 """Objectives and constraints against finite differences, through the filter."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 from rbtofe import gradient_error
-from rbtofe.optimization.formulations import AtMean, AtQuantile, ReliabilityIndex
+from rbtofe.optimization.constraints import AtLevel, AtMean
+from rbtofe.optimization.formulations import FORMULATIONS, create_constraints
 from rbtofe.optimization.objectives import ExpectedCompliance, Volume
+from rbtofe.reliability.levels import Index, Integrated, Inverse
 
 from support import beam, dot, everything_random, normal, wavy
 
@@ -31,44 +35,88 @@ def term_error(model, function):
     return error(model, evaluate)
 
 
+def index(model, limit):
+    """FORM's β, its implicit gradient in the density, and the design points, for a state."""
+    level = Index(0, False, Integrated(0))
+
+    def evaluate(state):
+        found = level.index(limit.limit_state(state, model.variables))
+        return found.level, AtLevel(model, limit, level).gradient(state, found), found.points
+
+    return evaluate
+
+
 @pytest.mark.parametrize("which", range(4))
 def test_the_implicit_gradient_of_beta(build, which):
     model = build(everything_random())
-    formulation = ReliabilityIndex(model, model.limits[which], seed=0)
-    assert error(model, formulation.index) < 1e-6
+    assert error(model, index(model, model.limits[which])) < 1e-6
 
 
 def test_the_implicit_gradient_of_beta_over_two_design_points(build):
     loads = [{"at": [2, 0.5], "force": [0.2, 1], "scale": "F"}, {"at": [2, 1], "force": [0.1, 0]}]
     model = build(beam(random={"F": normal(0, 0.4)}, load=loads))
-    formulation = ReliabilityIndex(model, model.limits[0], seed=0)
-    assert error(model, formulation.index) < 1e-6
-    assert len(formulation.index(model.structure.analyze(model.design.fill(0.6)))[2]) == 2
+    evaluate = index(model, model.limits[0])
+    assert error(model, evaluate) < 1e-6
+    assert term_error(model, AtLevel(model, model.limits[0], Inverse(0, False))) < 1e-5
+    assert len(evaluate(model.structure.analyze(model.design.fill(0.6)))[2]) == 2
 
 
 def test_the_implicit_gradient_is_the_hohenbichler_rackwitz_formula(build):
     model = build(everything_random())
     limit, state = model.limits[0], model.structure.analyze(wavy(model.structure.domain.midpoints))
-    _, gradient, (point,) = ReliabilityIndex(model, limit, seed=0).index(state)
-    partial = limit.design_gradient(state, model.variables.to_physical([point.u]), np.ones(1))
-    assert gradient == pytest.approx(partial / np.linalg.norm(point.gradient), rel=1e-6)
+    _, gradient, (point,) = index(model, limit)(state)
+    partial = limit.design_gradient(state, model.variables.to_physical([point]), np.ones(1))
+    slope = np.linalg.norm(limit.limit_state(state, model.variables).gradient(point))
+    assert gradient == pytest.approx(partial / slope, rel=1e-6)
 
 
 @pytest.mark.parametrize("which", range(4))
 def test_the_gradient_of_the_quantile_constraint(build, which):
     model = build(everything_random())
-    assert term_error(model, AtQuantile(model, model.limits[which], seed=0)) < 1e-5
+    assert term_error(model, AtLevel(model, model.limits[which], Integrated(0))) < 1e-5
+    assert term_error(model, AtLevel(model, model.limits[which], Inverse(0, False))) < 1e-5
+
+
+def with_system(build, **event):
+    unaimed = {f"limit.{name}.beta": None for name in ("energy", "sag", "travel", "give")}
+    return build(everything_random() | {"system": {"beta": 2} | event}, unaimed)
+
+
+@pytest.mark.parametrize(
+    "event",
+    [{"fails": [["energy", "travel"], ["sag"]]}, {"survives": [["energy", "give"], ["sag"]]}],
+)
+def test_the_gradient_of_a_systems_quantile(build, event):
+    model = with_system(build, **event)
+    assert term_error(model, AtLevel(model, model.system.limit, Integrated(0))) < 1e-4
+
+
+def test_the_gradients_in_the_components_targets(build):
+    model = with_system(build, fails=[["energy", "travel"], ["sag"]])
+    constraints, targets = create_constraints(model, FORMULATIONS["pma"], 1, 0)
+    state, start = model.structure.analyze(wavy(model.structure.domain.midpoints)), targets.values
+
+    def terms(values, which):
+        targets.values = values
+        return [each.function.evaluate(state, False) for each in constraints[which]]
+
+    # The system's own constraint holds the components' normals, as the method prescribes.
+    for which in (slice(3), slice(3, 4)):
+        way = np.array([0.3, -0.2, 0.1])
+        slopes = [term.auxiliary @ way for term in terms(start, which)]
+        values = partial(lambda which, v: [term.value for term in terms(v, which)], which)
+        assert gradient_error(values, start, way, slopes) < 1e-4
 
 
 @pytest.mark.parametrize("bound", [100, 1e5, -3, 0])
 def test_the_gradient_of_a_limit_at_the_mean_for_any_bound(build, bound):
     model = build(everything_random(), {"limit.sag.max": bound})
-    assert term_error(model, AtMean(model, model.limits[1], seed=0)) < 1e-7
+    assert term_error(model, AtMean(model, model.limits[1])) < 1e-7
 
 
 def test_the_gradient_of_mean_deviation_and_mass(build):
     model = build(everything_random())
-    mass = Volume(model.structure.domain, 30)
+    mass = Volume(model.structure, 15)
     assert term_error(model, ExpectedCompliance(model, 2.0, mass, at_mean=False, seed=0)) < 1e-7
 
 
@@ -76,6 +124,6 @@ def test_the_moments_of_compliance_under_a_normal_load(build):
     model = build(beam())
     state = model.structure.analyze(model.design.fill(1.0))
     unit = model.compliances[0].value(state, np.ones((1, 1)))[0]
-    objective = ExpectedCompliance(model, 1.0, Volume(model.structure.domain, 0), False, seed=0)
+    objective = ExpectedCompliance(model, 1.0, Volume(model.structure, 0), False, seed=0)
     exact = 1 + 0.2**2 + np.sqrt(4 * 0.2**2 + 2 * 0.2**4)
     assert objective.evaluate(state, True).value == pytest.approx(exact * unit, rel=1e-4)

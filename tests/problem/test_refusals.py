@@ -71,6 +71,21 @@ REFUSED = [
     ({"design.solid": [{"y": 1}], "design.void": [{"x": 2}]}, "design.void: 1 of its cells"),
     ({"design.projection": True}, "projection"),
     ({"optimize.volume_fraction": 1.5}, "optimize.volume_fraction: must be"),
+    ({"system": {"fails": "any"}}, "system: give one of pf, beta"),
+    ({"system": {"fails": "some", "pf": 0.1}}, "system.fails: 'some' is not known"),
+    ({"system": {"fails": ["stiffness"], "pf": 0.1}}, "system.fails: expected sets of limits"),
+    ({"system": {"fails": [["stifness"]], "pf": 0.1}}, "system: .*Did you mean 'stiffness'"),
+    ({"system": {"survives": [[]], "pf": 0.1}}, "system: a system needs at least one"),
+    ({"system": {"fails": "all", "survives": [["a"]], "pf": 0.1}}, "system: fails and survives"),
+    (
+        {
+            "limit": {f"c{index}": {"response": "compliance", "max": 250} for index in range(21)},
+            "system": {"pf": 0.1},
+            "optimize.method": "single-loop",
+        },
+        r'system: .* 2\^21 states.*"auto"',
+    ),
+    ({"optimize.correction": "srom"}, "optimize.correction: .*Did you mean 'sorm'"),
     ({"format": 2}, "format: must be 1"),
 ]
 

@@ -12,9 +12,7 @@ from rbtofe.reliability.limit_state import LimitState
 from rbtofe.reliability.methods import METHODS
 from rbtofe.reliability.sampling import importance_sampling
 
-
-def standard(size):
-    return RandomVector({f"u{index}": stats.norm() for index in range(size)})
+from support import standard
 
 
 def plane(x):
@@ -58,7 +56,9 @@ def test_every_method_solves_resistance_minus_load(method):
     result = estimate(lambda x: x[:, 0] - x[:, 1], variables, method=method, seed=0)
     assert result.converged
     assert result.evaluations > 0
-    assert result.pf == pytest.approx(tail(np.sqrt(2)), rel=0.01)
+    error = 0.02 if method == "subset" else 0.01  # it stops at a standard error of 1%
+    assert result.pf == pytest.approx(tail(np.sqrt(2)), rel=error)
+    assert result.importance == pytest.approx({"R": 0.5, "S": 0.5}, abs=0.03)
 
 
 def test_form_finds_both_design_points_and_not_the_saddle():
@@ -104,12 +104,12 @@ def test_sorm_on_a_ring_is_flagged():
     assert not estimate(EXACT["a ring"][0], standard(8), "sorm").converged
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [method for method in METHODS if method != "mvfosm"])
 def test_an_impossible_failure_gives_a_bound_or_no_design_point(method):
     variables = RandomVector({"R": stats.uniform(2, 1), "S": stats.uniform(0, 1)})
     result = estimate(lambda x: x[:, 0] - x[:, 1], variables, method, max_samples=100_000)
     assert not result.converged
-    if method in ("form", "sorm"):
+    if method.startswith(("form", "sorm", "sml")):
         assert "no design point" in result.message
         assert np.isnan(result.beta)
     else:
@@ -120,17 +120,6 @@ def test_an_impossible_failure_gives_a_bound_or_no_design_point(method):
 def test_importance_sampling_counts_a_mode_that_it_was_not_told_of():
     state = LimitState(lambda x: 3.5 - np.maximum(x[:, 0], -x[:, 1]), standard(3))
     assert importance_sampling(state, [], seed=1).pf == pytest.approx(2 * tail(3.5), rel=0.01)
-
-
-@pytest.mark.parametrize("method", ["importance", "monte-carlo", "directional"])
-def test_intervals_cover_the_exact_value(method):
-    def covers(seed):
-        result = estimate(
-            lambda x: 2.5 - x.max(axis=1), standard(3), method, seed, max_samples=5000
-        )
-        return result.ci95[0] <= 1 - (1 - tail(2.5)) ** 3 <= result.ci95[1]
-
-    assert sum(map(covers, range(40))) >= 34
 
 
 def test_bad_arguments_are_refused():

@@ -1,0 +1,154 @@
+"""The ways to find the level t with P(g ≤ t) = pf, for a limit state that changes a little a time.
+
+A formulation holds that level at zero or above. Each way keeps what it learnt from the last call.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from scipy import special, stats
+
+from rbtofe.common.arrays import Floats
+from rbtofe.reliability.directional import Rule, find_quantile
+from rbtofe.reliability.form import DesignPoint, combined_index, find_design_points
+from rbtofe.reliability.implicit import DesignPointSensitivity
+from rbtofe.reliability.inverse import Probe, common_level, find_probes, probe, prune
+from rbtofe.reliability.limit_state import LimitState
+from rbtofe.reliability.result import Quantile
+from rbtofe.reliability.sml import fit_box
+from rbtofe.reliability.sorm import log_correction
+
+
+class Level(Protocol):
+    """One of the ways."""
+
+    def find(self, state: LimitState, pf: float, precise: bool) -> Quantile:
+        """The level and its gradient's points; `precise` asks for final accuracy."""
+
+
+@dataclass
+class Integrated:
+    """Directional integration, which gives the true quantile."""
+
+    seed: int
+    rule: Rule | None = None
+
+    def find(self, state: LimitState, pf: float, precise: bool) -> Quantile:
+        """See `Level`."""
+        self.rule = self.rule or Rule(state.size, self.seed)
+        return find_quantile(state, pf, self.rule, precise)
+
+
+@dataclass
+class Inverse:
+    """The performance measure approach: a full inverse FORM analysis at every call."""
+
+    seed: int
+    corrected: bool
+    probes: tuple[Probe, ...] = ()
+
+    def find(self, state: LimitState, pf: float, precise: bool) -> Quantile:
+        """See `Level`."""
+        hints = [each.way for each in self.probes]
+        self.probes = tuple(find_probes(state, pf, self.seed, hints, self.corrected))
+        return common_level(self.probes, pf)[0]
+
+
+@dataclass
+class Sequential(Inverse):
+    """SORA: cycles of design at fixed points, with an inverse analysis between them."""
+
+    cycle: int = 10
+    calls: int = 0
+
+    def find(self, state: LimitState, pf: float, precise: bool) -> Quantile:
+        """See `Level`."""
+        self.calls += 1
+        if precise or (self.calls - 1) % self.cycle == 0:
+            return replace(super().find(state, pf, precise), revised=True)
+        return self._between(state, pf)
+
+    def _between(self, state: LimitState, pf: float) -> Quantile:
+        values = state(np.array([each.u for each in self.probes]))
+        probes = [replace(p, value=value) for p, value in zip(self.probes, values, strict=True)]
+        return common_level(probes, pf)[0]
+
+
+@dataclass
+class SingleLoop(Sequential):
+    """One step of each point for each design (Nguyen et al. 2011, eqs. 3, 14 and 15).
+
+    Now and then a full analysis looks for points that the steps cannot reach.
+    """
+
+    cycle: int = 25
+
+    def _between(self, state: LimitState, pf: float) -> Quantile:
+        probes = []
+        for last, radius in zip(self.probes, common_level(self.probes, pf)[1], strict=True):
+            moved = probe(state, last.normal if last.normal @ last.way > 0 else last.way, radius)
+            if (moved.normal - moved.way) @ (moved.way - last.way) < 0:  # it swings: go half way
+                moved = probe(state, moved.way + last.way, radius)
+            if self.corrected:
+                moved = replace(moved, log_factor=log_correction(state, moved.point))
+            probes.append(moved)
+        self.probes = tuple(prune(probes, pf))
+        return replace(common_level(self.probes, pf)[0], revised=True)
+
+
+@dataclass
+class Index:
+    """The double loop: FORM's β over all design points, with its implicit sensitivities.
+
+    Far from the target β is flat or has no design point, so there another way steers.
+    """
+
+    seed: int
+    corrected: bool
+    far: Level
+    hints: tuple[Floats, ...] = ()
+
+    def find(self, state: LimitState, pf: float, precise: bool) -> Quantile:
+        """See `Level`."""
+        target, index = -float(special.ndtri(pf)), self.index(state)
+        if index is None or abs(index.level - target) > 1.5:
+            return self.far.find(state, pf, precise)
+        # Over the sum of its weights, a surplus in β is a margin in the units of g.
+        slope = 1 / index.weights.sum()
+        return Quantile(
+            slope * (index.level - target),
+            index.points,
+            slope * index.weights,
+            slope * pf / stats.norm.pdf(target),
+            None if index.shifts is None else slope * index.shifts,
+        )
+
+    def index(self, state: LimitState) -> Quantile | None:
+        """β as the level, with the weights and shifts of its gradient; None without any point."""
+        points = find_design_points(state, self.seed, hints=self.hints)
+        points = [point for point in points if point.converged and abs(point.beta) > 1e-6]
+        self.hints = tuple(point.u for point in points)
+        if not points:
+            return None
+        factors = [log_correction(state, point) if self.corrected else 0.0 for point in points]
+        beta, shares = combined_index([point.beta for point in points], np.array(factors))
+        return self._differentiate(state, points, beta, shares)
+
+    def _differentiate(
+        self, state: LimitState, points: list[DesignPoint], beta: float, shares: Floats
+    ) -> Quantile:
+        systems = [DesignPointSensitivity(p.u, p.gradient, state.hessian(p.u)) for p in points]
+        weights, shifts = zip(*(system.index_weights() for system in systems), strict=True)
+        return Quantile(beta, np.array(self.hints), shares * weights, 0, shares[:, None] * shifts)
+
+
+class Segmental(Index):
+    """The double loop with the box of SML for the gradient, and for β unless it is corrected."""
+
+    def _differentiate(
+        self, state: LimitState, points: list[DesignPoint], beta: float, shares: Floats
+    ) -> Quantile:
+        box = fit_box(state, points[0])
+        weights = box.weights / max(stats.norm.pdf(box.beta), 1e-300)
+        return Quantile(beta if self.corrected else box.beta, box.points, weights, 0)

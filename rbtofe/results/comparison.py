@@ -1,0 +1,50 @@
+"""The table that compares methods on one problem. Nothing here is collective."""
+
+import csv
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from rbtofe.results.folder import atomically
+from rbtofe.results.history import plain_text
+from rbtofe.results.summary import named_entries
+
+_COLUMNS = (
+    *("method", "status", "volume", "limit", "target_pf", "claimed_pf", "verified_pf"),
+    *("ratio", "verdict", "solves", "seconds"),
+)
+
+
+def _rows(summaries: Mapping[str, Mapping[str, Any]]) -> Iterator[list[Any]]:
+    """One for each method and each limit that has a target; one for a method without any."""
+    for label, summary in summaries.items():
+        entries = named_entries(summary)
+        aimed = {name: entry for name, entry in entries.items() if entry["target_pf"] is not None}
+        for name, entry in (aimed or {"": None}).items():
+            figures, met = [None] * 4, summary["met"]
+            if entry is not None:
+                target, verified, met = entry["target_pf"], entry["verified"]["pf"], entry["met"]
+                figures = [target, entry["pf"], verified, verified / target]
+            costs = [summary["linear_solves"], round(summary["seconds"], 1)]
+            verdict = "met" if met else "MISSED"
+            yield [label, summary["status"], summary["volume"], name, *figures, verdict, *costs]
+
+
+def comparison_table(summaries: Mapping[str, Mapping[str, Any]]) -> str:
+    """The table as aligned text."""
+
+    def shown(value: object) -> str:
+        return "-" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
+
+    rows = [list(_COLUMNS), *([shown(value) for value in row] for row in _rows(summaries))]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def write_comparison(path: Path, summaries: Mapping[str, Mapping[str, Any]]) -> None:
+    """The table as a CSV file."""
+    with atomically(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(_COLUMNS)
+        for row in _rows(summaries):
+            writer.writerow([*row[:3], row[3] and plain_text(row[3]), *row[4:]])
