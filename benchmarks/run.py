@@ -10,11 +10,15 @@ from importlib.util import find_spec
 
 from programs import Measurement, run_peer, run_pymoto, run_rbtofe
 
-PARTS = ("speed", "peers", "reliability", "tetrahedra", "2d", "scale")
+PARTS = ("speed", "peers", "reliability", "tetrahedra", "2d", "multiresolution", "scale")
 PHASES = ("assembly", "set-up", "solve", "gradients", "reliability", "filter", "MMA", "other")
 GAMG = {"solver.petsc": {"pc_type": "gamg"}}
 LUG = {"domain.size": 1.35, "design.filter_radius": 2.2}
 PLATE = {"domain.parameters": {"nx": 480, "ny": 160}, "design.filter_radius": 0.0125}
+ONE_DENSITY_EACH = {
+    "bridge": {"design.resolution": 1, "domain.parameters.nx": 375, "domain.parameters.ny": 150},
+    "cube": {"design.resolution": 1, "domain.cells": [60, 60, 60]},
+}
 SPEED_UNKNOWNS = 212_355
 PEER = "TopOpt_in_PETSc"
 
@@ -49,6 +53,10 @@ def measure(parts: list[str], peer: str | None, iterations: int) -> Results:
             results[name] = ours("../demos/lug.toml", LUG | options, most=iterations // 2)
     if "2d" in parts:
         results["2D"] = ours("../demos/clark-two-loads.toml", PLATE, most=iterations // 2)
+    if "multiresolution" in parts:
+        for name, plain in ONE_DENSITY_EACH.items():
+            for label, overrides in ((name, {}), (f"{name}, fine elements", plain)):
+                results[label] = ours(f"../demos/nguyen-{name}.toml", overrides, most=iterations // 2)
     if "scale" in parts:
         for cells, most in ((144, iterations), (192, 5)):
             grid = [cells, cells // 2, cells // 2]
@@ -65,6 +73,8 @@ def goals(results: Results) -> Iterator[tuple[str, float, str, float]]:
         ("speed, CG + GAMG", "speed", 3),
         ("tetrahedra, CG + GAMG", "tetrahedra", 2.5),
         ("speed, 1 rank", "speed", 1.6),
+        ("bridge, fine elements", "bridge", 2),
+        ("cube, fine elements", "cube", 5),
     ):
         if slow in results and fast in results:
             yield f"Time of {slow} over {fast}", results[slow].pace / results[fast].pace, "≥", goal

@@ -20,7 +20,11 @@ from rbtofe.problem.task import build_task
 from rbtofe.problem.variables import Variables
 from rbtofe.reliability.methods import METHODS
 from rbtofe.results.stored import read_density
-from rbtofe.run import start_run
+from rbtofe.run import Outcome, Run, start_run
+from rbtofe.common.arrays import Floats
+from rbtofe.geometry.domain import Domain
+from rbtofe.geometry.ground import Ground
+from rbtofe.results.fields import cell_function
 
 type PathName = str | PathLike[str]
 
@@ -50,11 +54,15 @@ class Result:
 
     Attributes:
         summary: What summary.json holds; replicated.
-        density: A piecewise constant function on the distributed mesh.
+        density: A piecewise constant function on the distributed mesh; None for a truss.
+        bars: For a truss, the ends of this rank's bars, of shape (bars, 2, dim).
+        areas: Their areas.
     """
 
     summary: dict[str, Any]
-    density: dolfinx.fem.Function
+    density: dolfinx.fem.Function | None
+    bars: Floats | None = None
+    areas: Floats | None = None
 
     @property
     def status(self) -> str:
@@ -115,7 +123,7 @@ def optimize(
     spec = problem._spec
     with start_run(problem._comm, spec, problem._path, out, force) as run:
         with naming(problem._path.name):
-            task = build_task(run.model, spec, run.model.structure.domain.dim)
+            task = build_task(run.model, spec)
 
         def observe(row: Iteration) -> bool:
             run.record(row)
@@ -123,7 +131,7 @@ def optimize(
 
         status, state = minimize(run.model, task, observe)
         method = FORMULATIONS[spec.optimize.method].with_correction(spec.optimize.correction)
-        return Result(*run.finish(state.density, status, method.name, method.estimator))
+        return _result(run, run.finish(state.density, status, method.name, method.estimator))
 
 
 def assess(
@@ -139,7 +147,7 @@ def assess(
     Args:
         problem: From `load`.
         design: A results folder, or a VTU or XDMF file, of the same mesh; or a uniform density for
-            the cells outside the solid and void regions.
+            the cells outside the solid and void regions, or a uniform area for a truss.
         method: For the claimed probability: a method of `rbtofe.reliability.estimate`, or one of
             the problem file for the estimator that it uses. Another one verifies it.
         out: The folder for the result files; without it, none are written.
@@ -149,12 +157,24 @@ def assess(
     estimators |= {name: formulation.estimator for name, formulation in FORMULATIONS.items()}
     if (estimator := estimators.get(method.lower())) is None:
         raise InputError(f"--method: {method!r} is not known. {suggest(method, estimators)}")
-    if not isinstance(design, str | PathLike) and not 0 < design <= 1:
-        raise InputError(f"--design: a density must be above 0 and at most 1, not {design}.")
+    truss = problem._spec.truss is not None
+    if not isinstance(design, str | PathLike) and not 0 < design <= (1e300 if truss else 1):
+        rule = "an area must be above 0" if truss else "a density must be above 0 and at most 1"
+        raise InputError(f"--design: {rule}, not {design}.")
     with start_run(problem._comm, problem._spec, problem._path, out, force) as run:
+        cells = run.model.structure.domain
         if isinstance(design, str | PathLike):
             with naming("--design"):
-                density = read_density(Path(design), run.model.structure.domain)
+                density = read_density(Path(design), cells)
         else:
-            density = run.model.design.fill(design)
-        return Result(*run.finish(density, "assessed", estimator, estimator))
+            density = run.model.design.fill(design / (cells.section if isinstance(cells, Ground) else 1))
+        return _result(run, run.finish(density, "assessed", estimator, estimator))
+
+
+def _result(run: Run, outcome: Outcome) -> Result:
+    cells = run.model.structure.domain
+    if isinstance(cells, Ground):
+        ends = cells.coordinates[cells.cell_nodes]
+        return Result(outcome.summary, None, ends, cells.section * outcome.density)
+    assert isinstance(cells, Domain)
+    return Result(outcome.summary, cell_function(cells, outcome.density))

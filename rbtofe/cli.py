@@ -154,7 +154,7 @@ def example(name: str | None = None, /) -> int:
     from rbtofe.problem.examples import copy_example, list_examples
 
     if name is None:
-        say("\n".join(f"{key:<22}{title}" for key, title in list_examples().items()))
+        say("\n".join(f"{key:<26}{title}" for key, title in list_examples().items()))
     elif is_root():
         files = copy_example(name, Path())
         print(f"Wrote {' and '.join(map(str, files))}. Next: rbtofe run {files[0]}")

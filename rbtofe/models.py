@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, naming, suggest
-from rbtofe.design.maps import PassiveRegions, Unfiltered
+from rbtofe.design.maps import Chain, PassiveRegions
 from rbtofe.mechanics.closed_form import Formula, FormulaResponse, Ranges
 from rbtofe.mechanics.limits import Limit
 from rbtofe.mechanics.responses import Quantity
@@ -24,7 +24,7 @@ from rbtofe.problem.schema import OptimizeTable, SystemTable, TargetTable
 from rbtofe.problem.task import choose_formulation
 from rbtofe.reliability.nataf import RandomVector
 from rbtofe.results.summary import FORMAT, describe_limits, strict
-from rbtofe.run import keeping_warnings
+from rbtofe.common.messages import keeping_warnings
 
 type Targets = float | Mapping[str, float] | None
 
@@ -108,7 +108,7 @@ def optimize_model(
     with naming("system"):
         table = None if system is None else check_table(SystemTable, system)
     nowhere = np.zeros(len(bounds), bool)
-    design = PassiveRegions(Unfiltered(), nowhere, nowhere)
+    design = PassiveRegions(Chain(), nowhere, nowhere)
     model = Model(ranges, design, variables, held, (), build_system(table, held, variables))
 
     def cost(design: Floats) -> float:

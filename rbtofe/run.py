@@ -10,14 +10,17 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import dolfinx
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rbtofe.common.arrays import Floats
-from rbtofe.common.errors import naming
+from rbtofe.common.errors import SolverError, naming
+from rbtofe.common.messages import keeping_warnings, muted
 from rbtofe.common.parallel import Comm, on_root, warn
-from rbtofe.mechanics.structure import volume
-from rbtofe.optimization.formulations import FORMULATIONS
+from rbtofe.mechanics.elastic import Elastic
+from rbtofe.mechanics.structure import State, volume
+from rbtofe.optimization.part import Part, cut_bars, meeting
+from rbtofe.optimization.formulations import FORMULATIONS, create_constraints
 from rbtofe.optimization.loop import Iteration
 from rbtofe.optimization.model import Model
 from rbtofe.optimization.verification import CHECK_RTOL
@@ -25,42 +28,25 @@ from rbtofe.problem.model import build_model
 from rbtofe.problem.schema import ProblemFile
 from rbtofe.problem.task import build_objective, safety_factor
 from rbtofe.results import summary as summaries
-from rbtofe.results.fields import density_function
 from rbtofe.results.folder import check_folder, clear_folder
 from rbtofe.results.history import append_history
 from rbtofe.results.output import write_design
 
 
-class _Warnings(logging.Handler):
-    """Keeps the warnings for the summary, and shows them if the program set up no logging."""
+@dataclass(frozen=True)
+class Outcome:
+    """A finished run: its summary, and its density and part on the owned cells."""
 
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.messages: list[str] = []
-        self._alone = not logging.getLogger("rbtofe").hasHandlers()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.messages.append(record.getMessage())
-        if self._alone and logging.lastResort:
-            logging.lastResort.handle(record)
-
-
-@contextmanager
-def keeping_warnings() -> Iterator[list[str]]:
-    """Give a list that gains every warning of this rank."""
-    logger, warnings = logging.getLogger("rbtofe"), _Warnings()
-    logger.addHandler(warnings)
-    try:
-        yield warnings.messages
-    finally:
-        logger.removeHandler(warnings)
+    summary: dict[str, Any]
+    density: Floats
+    part: Part | None
 
 
 @dataclass
 class Run:
     """A built model, and the folder that its results go to, if there is one."""
 
-    model: Model
+    model: Model[Elastic]
     _spec: ProblemFile
     _folder: Path | None
     _began: float
@@ -70,7 +56,7 @@ class Run:
 
     def record(self, row: Iteration) -> None:
         """Add an iteration to the history. An earlier result goes only once there is a first."""
-        comm, self._iterations = self.model.structure.domain.comm, row.number
+        comm, self._iterations = self.model.structure.comm, row.number
         for phase, seconds in row.phases.items():
             self._phases[phase] = self._phases.get(phase, 0) + seconds
         if self._folder is not None:
@@ -78,36 +64,68 @@ class Run:
                 on_root(comm, partial(clear_folder, self._folder))
             on_root(comm, partial(append_history, self._folder / "history.csv", row))
 
-    def finish(
-        self, density: Floats, status: str, method: str, estimator: str
-    ) -> tuple[dict[str, Any], dolfinx.fem.Function]:
-        """Write a design, check it independently, and return its summary and its density."""
-        domain, folder = self.model.structure.domain, self._folder
+    def finish(self, density: Floats, status: str, method: str, estimator: str) -> Outcome:
+        """Check a design independently, extract its part, and write both."""
+        comm, cells, folder = self.model.structure.comm, self.model.structure.domain, self._folder
+        if folder is not None and not self._iterations:
+            on_root(comm, partial(clear_folder, folder))
+        part = None
+        try:
+            summary = self._summarize(density, status, method, estimator)
+            if status != "interrupted":
+                part, summary["solid"] = self._extract(density, estimator)
+        except SolverError:
+            if folder is not None:
+                write_design(folder, cells, density, None, self._spec.output.vtu)
+            raise
         if folder is not None:
-            if not self._iterations:
-                on_root(domain.comm, partial(clear_folder, folder))
-            # First, so that no later fault loses it.
-            write_design(folder, domain, density, self._spec.output.vtu)
-        summary = self._summarize(density, status, method, estimator)
-        summary = domain.comm.bcast(summaries.strict(summary))
+            write_design(folder, cells, density, part and part.solid, self._spec.output.vtu)
+        solver = self.model.structure.solver
+        summary |= {"solver": solver.method, "linear_solves": solver.solves}
+        summary |= {"linear_iterations": solver.iterations}
+        summary["seconds"] = time.perf_counter() - self._began
+        summary = comm.bcast(summaries.strict(summary))
         if folder is not None:
-            on_root(domain.comm, partial(summaries.write_summary, folder / "summary.json", summary))
-        return summary, density_function(domain, density)
+            on_root(comm, partial(summaries.write_summary, folder / "summary.json", summary))
+        return Outcome(summary, density, part)
+
+    def _standing(self, state: State, estimator: str) -> dict[str, Any]:
+        spec, formulation = self._spec, FORMULATIONS[self._spec.optimize.method]
+        return summaries.describe_limits(
+            self.model, state, formulation, safety_factor(spec), estimator, spec.optimize.seed
+        )
+
+    def _extract(self, density: Floats, estimator: str) -> tuple[Part | None, dict[str, Any] | None]:
+        spec, structure = self._spec, self.model.structure
+        if spec.truss is None:
+            return None, None
+        judge = FORMULATIONS["deterministic" if spec.optimize.method == "deterministic" else "auto"]
+        constraints, _ = create_constraints(self.model, judge, safety_factor(spec), spec.optimize.seed)
+        part = cut_bars(structure, density, spec.truss.cutoff, meeting(structure.comm, constraints))
+        filled = volume(structure, part.density)
+        entry = {
+            "threshold": part.threshold,
+            "volume": filled,
+            "volume_fraction": filled / volume(structure),
+            "cells": structure.comm.allreduce(int(part.solid.sum())),
+            "mechanism": part.state is None,
+        }
+        if part.state is None:
+            return part, entry | {"met": False, "limits": {}, "system": None}
+        with muted():
+            return part, entry | self._standing(part.state, estimator)
 
     def _summarize(
         self, density: Floats, status: str, method: str, estimator: str
     ) -> dict[str, Any]:
         spec, model, structure = self._spec, self.model, self.model.structure
-        domain, state = structure.domain, structure.analyze(density, CHECK_RTOL)
-        formulation = FORMULATIONS[spec.optimize.method]
-        standing = summaries.describe_limits(
-            model, state, formulation, safety_factor(spec), estimator, spec.optimize.seed
-        )
-        filled, allowed = volume(structure, density), spec.optimize.volume_fraction or 1
+        state = structure.analyze(density, CHECK_RTOL)
+        standing = self._standing(state, estimator)
+        filled, allowed = volume(structure, density), spec.optimize.volume_fraction or np.inf
         fraction = filled / volume(structure)
         too_full = bool(self._iterations) and fraction > 1.001 * allowed
         if too_full:
-            warn(domain.comm, f"optimize.volume_fraction: the design fills {fraction:.4g}.")
+            warn(structure.comm, f"optimize.volume_fraction: the design fills {fraction:.4g}.")
         return {
             "format": summaries.FORMAT,
             "status": status,
@@ -117,13 +135,10 @@ class Run:
             "objective": build_objective(model, spec).evaluate(state, True).value,
             "volume": filled,
             "volume_fraction": fraction,
-            "cells": domain.cell_count,
-            "dofs": domain.node_map.size_global * domain.dim,
-            "ranks": domain.comm.size,
-            "solver": structure.solver.method,
-            "linear_solves": structure.solver.solves,
-            "linear_iterations": structure.solver.iterations,
-            "seconds": time.perf_counter() - self._began,
+            "cells": structure.domain.cell_count,
+            "dofs": structure.unknowns,
+            "ranks": structure.comm.size,
+            **dict.fromkeys(("solver", "linear_solves", "linear_iterations", "seconds")),
             "phases": self._phases,
             "limits": standing["limits"],
             "system": standing["system"],

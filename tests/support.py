@@ -91,7 +91,7 @@ def dot(first, second, comm=WORLD):
 
 def gathered(domain, values):
     """Cell values of all ranks, in the order of the input mesh."""
-    order = np.concatenate(domain.comm.allgather(domain.mesh.topology.original_cell_index))
+    order = np.concatenate(domain.comm.allgather(domain.cell_numbers))
     return np.concatenate(domain.comm.allgather(values))[np.argsort(order)]
 
 

@@ -1,5 +1,8 @@
 """The cone filter, exact across ranks however far it reaches."""
 
+from collections.abc import Callable
+from functools import partial
+
 import dolfinx
 import numpy as np
 
@@ -7,49 +10,61 @@ from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import require_memory
 from rbtofe.common.parallel import memory, offset
 from rbtofe.common.simd import entry, kernel
+from rbtofe.design.lattice import Convolution, lattice_spacing
 from rbtofe.design.neighbours import Neighbours
 from rbtofe.geometry.domain import Domain
 
+_PAIRS_PER_POINT = 30  # that cost as much as one point of a transform
 _BYTES_PER_PAIR = 24  # twice what it takes, which leaves room for the rest of the run
 
 
 class ConeFilter:
     """ρ_i = Σ_j w_ij v_j x_j / Σ_j w_ij v_j, with w_ij = max(0, r − |c_i − c_j|).
 
-    c and v are the cells' centres and volumes. A rank stores w once for each pair of cells.
-    All calls are collective.
+    c and v are the cells' centres and volumes. A rank stores w once for each pair of cells,
+    unless a convolution is quicker. All calls are collective.
     """
 
     def __init__(self, domain: Domain, radius: float) -> None:
         comm, count = domain.comm, len(domain.midpoints)
         centres, numbers, owners = _reachable_cells(domain, radius)
-        neighbours = Neighbours(np.concatenate([domain.midpoints, centres]), count, radius)
-        require_memory(
-            memory(comm),
-            comm.allreduce(neighbours.estimate()) * _BYTES_PER_PAIR,
-            f"a cone filter of radius {radius:g}",
-            'Check its units, or set filter = "helmholtz".',
-        )
-        starts, others, weights = neighbours.pairs()
-        weights /= -radius
-        weights += 1
-        # Only the other ranks' cells that are in a pair become ghosts.
-        foreign = others >= count
-        needed, ghosts = np.unique(others[foreign] - count, return_inverse=True)
-        others[foreign] = count + ghosts
+        points = np.concatenate([domain.midpoints, centres])
+        neighbours = Neighbours(points, count, radius)
+        pairs = comm.allreduce(neighbours.estimate())
+        self._multiply: Callable[[Floats], Floats] | None = None
+        if (spacing := lattice_spacing(domain)) is not None:
+            convolution = Convolution(points, count, spacing, radius)
+            if _PAIRS_PER_POINT * comm.allreduce(convolution.size) < pairs:
+                self._multiply, needed = convolution, convolution.needed
+        if self._multiply is None:
+            require_memory(
+                memory(comm),
+                pairs * _BYTES_PER_PAIR,
+                f"a cone filter of radius {radius:g}",
+                'Check its units, or set filter = "helmholtz".',
+            )
+            starts, others, weights = neighbours.pairs()
+            weights /= -radius
+            weights += 1
+            # Only the other ranks' cells that are in a pair become ghosts.
+            foreign = others >= count
+            needed, ghosts = np.unique(others[foreign] - count, return_inverse=True)
+            others[foreign] = count + ghosts
+            self._multiply = partial(_multiply, starts, others, weights)
         cells = dolfinx.common.IndexMap(comm, count, numbers[needed], owners[needed], 1)
-        self._values, self._pairs = dolfinx.la.vector(cells), (starts, others, weights)
+        self._values = dolfinx.la.vector(cells)
         self._volumes = domain.volumes
         self._sums = self._spread(domain.volumes)
 
     def _spread(self, values: Floats) -> Floats:
         self._values.array[: len(values)] = values
         self._values.scatter_forward()
-        return _multiply(*self._pairs, self._values.array)[: len(values)]
+        assert self._multiply is not None
+        return self._multiply(self._values.array)[: len(values)]
 
     def forward(self, values: Floats) -> Floats:
-        """The filtered values."""
-        return self._spread(self._volumes * values) / self._sums
+        """The filtered values, which the rounding of a transform must not make negative."""
+        return np.maximum(self._spread(self._volumes * values) / self._sums, 0)
 
     def adjoint(self, gradient: Floats) -> Floats:
         """The transpose, which needs no other matrix because w is symmetric."""

@@ -9,7 +9,7 @@ from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
 from rbtofe.geometry.domain import Domain
 from rbtofe.solvers.assembly import Assembler
-from rbtofe.solvers.elements import tabulate_elements
+from rbtofe.solvers.forms import tabulate_elements
 
 
 class HelmholtzFilter:

@@ -20,19 +20,28 @@ class DesignMap(Protocol):
         """Free any PETSc objects."""
 
 
-class Unfiltered:
-    """The `DesignMap` that changes nothing."""
+class Chain:
+    """The `DesignMap` that applies others in turn; of none, it changes nothing."""
+
+    def __init__(self, *maps: DesignMap) -> None:
+        self.maps = maps
 
     def forward(self, values: Floats) -> Floats:
-        """The same values."""
+        """See `DesignMap`."""
+        for each in self.maps:
+            values = each.forward(values)
         return values
 
     def adjoint(self, gradient: Floats) -> Floats:
-        """The same gradient."""
+        """See `DesignMap`."""
+        for each in reversed(self.maps):
+            gradient = each.adjoint(gradient)
         return gradient
 
     def destroy(self) -> None:
-        """There is nothing to free."""
+        """See `DesignMap`."""
+        for each in self.maps:
+            each.destroy()
 
 
 class PassiveRegions:

@@ -7,9 +7,10 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import InputError
-from rbtofe.common.parallel import Comm, total
+from rbtofe.common.parallel import total
+from rbtofe.geometry.nodes import Cells
 from rbtofe.geometry.reference import nodal_integrals
 
 
@@ -28,34 +29,29 @@ class Region:
     points: Floats | None = None
 
 
-class Domain:
-    """A first-order mesh without ghost cells. Constructing it is collective.
-
-    Cell arrays cover the owned cells. Node arrays cover the owned nodes, then the ghosts.
+class Domain(Cells):
+    """The owned cells of a first-order mesh. Constructing it is collective.
 
     Attributes:
         mesh: The DOLFINx mesh.
         groups: The regions under each physical group's name and number; None where the group
             is not part of the mesh.
-        cell_size: The replicated mean edge length of a typical cell.
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
-        self.mesh = mesh
-        self.comm: Comm = mesh.comm
-        self.dim: int = mesh.topology.dim
+        self.mesh, geometry, cells = mesh, mesh.geometry, mesh.topology.index_map(mesh.topology.dim)
+        points, owned = geometry.x[:, : mesh.topology.dim], slice(cells.size_local)
+        super().__init__(mesh.comm, geometry.index_map(), points, geometry.dofmaps[0][owned])
         self.groups: dict[str, list[Region | None]] = {}
-        self.node_map = mesh.geometry.index_map()
-        self.coordinates: Floats = mesh.geometry.x[:, : self.dim]
-        self.cell_nodes: Indices = mesh.geometry.dofmaps[0]
-        self.cell_count: int = mesh.topology.index_map(self.dim).size_global
+        self.cell_count = cells.size_global
+        self.cell_numbers = np.array(mesh.topology.original_cell_index[owned])
         self.lower = total(self.comm, self.coordinates.min(axis=0, initial=np.inf), MPI.MIN)
         self.upper = total(self.comm, self.coordinates.max(axis=0, initial=-np.inf), MPI.MAX)
 
         corners = self.coordinates[self.cell_nodes]
-        self.midpoints: Floats = corners.mean(axis=1)
+        self.midpoints = corners.mean(axis=1)
         plain, signed = nodal_integrals(self.dim, corners)
-        self.volumes: Floats = plain.sum(axis=1)
+        self.volumes = plain.sum(axis=1)
         self._refuse_flat_cells(np.ptp(corners, axis=1).max(axis=1), np.abs(signed.sum((1, 2))))
         # A regular simplex of edge h has 0.433 h² or 0.118 h³.
         per_cube = (0.433, 0.118)[self.dim - 2] if self.cell_nodes.shape[1] == self.dim + 1 else 1
@@ -72,11 +68,6 @@ class Domain:
                 f"all), one near {describe_point(np.array(places[0]))}. Mesh it again."
             )
 
-    @property
-    def tolerance(self) -> float:
-        """The distance below which two coordinates count as equal."""
-        return 1e-3 * self.cell_size
-
     def entity_nodes(self, dim: int, entities: Indices) -> Indices:
         """A row of local nodes for each entity. Collective."""
         if dim == self.dim:
@@ -84,25 +75,6 @@ class Domain:
         self.mesh.topology.create_connectivity(dim, self.dim)
         self.mesh.topology.create_connectivity(self.dim, dim)
         return dolfinx.mesh.entities_to_geometry(self.mesh, dim, entities.astype(np.int32))
-
-    def accumulate(self, values: Floats) -> Floats:
-        """Sum the ranks' parts of a nodal array, and give owners and ghosts the sum. Collective."""
-        vector = dolfinx.la.vector(self.node_map, int(np.prod(values.shape[1:])))
-        vector.array[:] = values.ravel()
-        vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        vector.scatter_forward()
-        return vector.array.reshape(values.shape).copy()
-
-    def with_ghosts(self, owned: Floats) -> Floats:
-        """Extend an array on the owned nodes to the ghosts. Collective."""
-        ghosts = np.zeros((self.node_map.num_ghosts, *owned.shape[1:]))
-        return self.accumulate(np.concatenate([owned, ghosts]))
-
-    def mark(self, nodes: Indices) -> Mask:
-        """The local nodes that any rank lists. Collective."""
-        marks = np.zeros(len(self.coordinates))
-        marks[nodes] = 1
-        return self.accumulate(marks) > 0
 
 
 def describe_point(point: Floats) -> str:

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from rbtofe.common.arrays import Indices
 from rbtofe.common.parallel import offset
-from rbtofe.geometry.domain import Domain
+from rbtofe.geometry.nodes import Nodes
 
 
 def _components(count: int, first: Indices, second: Indices) -> tuple[int, Indices]:
@@ -13,7 +13,7 @@ def _components(count: int, first: Indices, second: Indices) -> tuple[int, Indic
     return sparse.csgraph.connected_components(links, directed=False)
 
 
-def label_pieces(domain: Domain) -> tuple[int, Indices]:
+def label_pieces(domain: Nodes) -> tuple[int, Indices]:
     """The number of pieces that share no node, and each local node's piece. Collective."""
     comm, cells, owned = domain.comm, domain.cell_nodes, domain.node_map.size_local
     hubs = np.repeat(cells[:, 0], cells.shape[1])

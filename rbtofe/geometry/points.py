@@ -28,7 +28,7 @@ def locate_point(domain: Domain, point: Floats) -> tuple[Indices, Floats]:
     offer, best = (np.inf, 0, domain.comm.rank), 0
     if len(near):
         values, outside = pull_back(corners[near], point)
-        outside, order = outside.round(8), domain.mesh.topology.original_cell_index[near]
+        outside, order = outside.round(8), domain.cell_numbers[near]
         best = np.lexsort((order, outside))[0]
         offer = (outside[best], order[best], domain.comm.rank)
     distance, _, rank = min(domain.comm.allgather(offer))

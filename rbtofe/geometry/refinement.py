@@ -15,8 +15,8 @@ from rbtofe.common.parallel import Comm, offset
 from rbtofe.common.post import Post, fetch_rows, keepers
 from rbtofe.geometry.mesh_data import MeshData
 
-# For a kind of entity: the sets of its corners whose centres are nodes, and its children in those.
-type Scheme = tuple[list[tuple[int, ...]], Indices]
+# For a kind of entity: its new nodes as whole-number weights on its corners, and its children.
+type Scheme = tuple[Indices, Indices]
 
 _SIMPLEX_CHILDREN = {
     3: "0 01 02, 01 1 12, 02 12 2, 01 12 02",
@@ -29,12 +29,35 @@ def refine_uniformly(comm: Comm, data: MeshData) -> MeshData:
     """Halve every edge. The result's numbering does not depend on the ranks."""
     if data.cell_type == "tetrahedron":
         data = replace(data, cells=_shortest_diagonal_first(comm, data))
-    return _rebuild(comm, data, _halving)
+    return rebuild(comm, data, _halving)
 
 
 def drop_unused_points(comm: Comm, data: MeshData) -> MeshData:
     """The same cells on their own corners alone."""
-    return _rebuild(comm, data, lambda _, n: ([(a,) for a in range(n)], np.arange(n)[None]))
+    return rebuild(comm, data, lambda _, n: (np.eye(n, dtype=int), np.arange(n)[None]))
+
+
+def even_scheme(dim: int, corners: int, parts: int) -> Scheme:
+    """Cut every edge into equal parts. The children of a simplex are Freudenthal's."""
+    lattice = np.indices((parts + 1,) * dim).reshape(dim, -1).T
+    homes = lattice[(lattice < parts).all(axis=1), None, :]
+    bits = np.arange(2**dim)[:, None] >> np.arange(dim) & 1
+    if corners == 2**dim:
+        places = homes + bits
+        weights = np.where(bits, places[:, :, None], parts - places[:, :, None]).prod(axis=3)
+    else:
+        paths = [np.tri(dim + 1, dim, -1, int)[:, o] for o in itertools.permutations(range(dim))]
+        places = np.concatenate([homes + path for path in paths])
+        weights = -np.diff(places, axis=2, prepend=parts, append=0)
+        weights = weights[(weights >= 0).all(axis=(1, 2))]
+    weights //= np.gcd.reduce(weights, axis=2, keepdims=True)
+    nodes, children = np.unique(weights.reshape(-1, corners), axis=0, return_inverse=True)
+    return nodes, children.reshape(-1, corners)
+
+
+def node_shares(weights: Indices) -> Floats:
+    """The shape functions at a scheme's nodes."""
+    return weights / weights.sum(axis=1, keepdims=True)
 
 
 def _halving(dim: int, corners: int) -> Scheme:
@@ -46,7 +69,8 @@ def _halving(dim: int, corners: int) -> Scheme:
         span = range(corners)
         children = [[tuple(c for c in span if not (c ^ a) & ~(a ^ b)) for b in span] for a in span]
     nodes = sorted(set(itertools.chain(*children)))
-    return nodes, np.array([[nodes.index(node) for node in child] for child in children])
+    weights = np.array([np.bincount(node, minlength=corners) for node in nodes])
+    return weights, np.array([[nodes.index(node) for node in child] for child in children])
 
 
 def _shortest_diagonal_first(comm: Comm, data: MeshData) -> Indices:
@@ -59,10 +83,10 @@ def _shortest_diagonal_first(comm: Comm, data: MeshData) -> Indices:
     return np.take_along_axis(data.cells, turns[best], axis=1)
 
 
-def _rebuild(comm: Comm, data: MeshData, scheme: Callable[[int, int], Scheme]) -> MeshData:
+def rebuild(comm: Comm, data: MeshData, scheme: Callable[[int, int], Scheme]) -> MeshData:
+    """Replace each cell by its children, under the scheme for a dimension and corner count."""
     nodes, children = scheme(data.points.shape[1], data.cells.shape[1])
-    corners = fetch_rows(comm, data.points, data.cells)
-    centres = np.stack([corners[:, node].mean(axis=1) for node in nodes], axis=1)
+    centres = node_shares(nodes) @ fetch_rows(comm, data.points, data.cells)
     register = _Register(comm, len(data.points), _keys(data.cells, nodes), centres)
     groups = []
     for group in data.groups:
@@ -79,14 +103,14 @@ def _rebuild(comm: Comm, data: MeshData, scheme: Callable[[int, int], Scheme]) -
     return replace(data, points=register.points, cells=cells, groups=tuple(groups))
 
 
-def _keys(rows: Indices, nodes: list[tuple[int, ...]]) -> np.ndarray:
-    """For each set of corners: its lowest node, and a 64-bit hash of them all in any order."""
+def _keys(rows: Indices, nodes: Indices) -> np.ndarray:
+    """For each new node: its lowest corner, and a 64-bit hash of them all in any order."""
     mixed = rows.astype(np.uint64) + np.uint64(1)
     for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
         mixed *= np.uint64(factor)
         mixed ^= mixed >> np.uint64(31)
-    lowest = np.stack([rows[:, node].min(axis=1) for node in nodes], axis=1).astype(np.uint64)
-    return np.stack([lowest, np.stack([mixed[:, node].sum(axis=1) for node in nodes], axis=1)], 2)
+    lowest = np.stack([rows[:, node > 0].min(axis=1) for node in nodes], axis=1).astype(np.uint64)
+    return np.stack([lowest, mixed @ nodes.T.astype(np.uint64)], 2)
 
 
 class _Register:

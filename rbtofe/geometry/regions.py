@@ -8,6 +8,7 @@ import numpy as np
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.errors import InputError, suggest
 from rbtofe.geometry.domain import Domain, Region, describe_point
+from rbtofe.geometry.nodes import Cells
 from rbtofe.geometry.points import nearest_node
 
 # A group's name or number, or for some axes the least and greatest coordinate.
@@ -18,12 +19,12 @@ AXES = "xyz"
 def select_nodes(domain: Domain, selector: Selector) -> Mask:
     """The local nodes in a region."""
     if not isinstance(selector, str):
-        nodes = _within(domain, selector, domain.coordinates)
+        nodes = within(domain, selector, domain.coordinates)
         if not domain.comm.allreduce(int(nodes.sum())):
             raise _nothing_there(domain)
         return nodes
     listed = [np.empty(0, int)]
-    for region in _group(domain, selector):
+    for region in find_group(domain, selector):
         if region.points is not None:
             listed += [nearest_node(domain, point) for point in region.points]
         else:
@@ -46,10 +47,10 @@ def select_region(domain: Domain, selector: Selector, *, boundary: bool = False)
     With `boundary`, the region is the outer facets alone, if it holds any.
     """
     if isinstance(selector, str):
-        regions = _group(domain, selector)
+        regions = find_group(domain, selector)
         return max(regions, key=lambda one: (boundary and one.dim == domain.dim - 1, one.dim))
     pinned = sum(low == high for low, high in selector.values())
-    inside = _within(domain, selector, domain.coordinates)
+    inside = within(domain, selector, domain.coordinates)
     if boundary:
         facets = outer_facets(domain)
         facets = facets[inside[domain.entity_nodes(domain.dim - 1, facets)].all(axis=1)]
@@ -57,7 +58,7 @@ def select_region(domain: Domain, selector: Selector, *, boundary: bool = False)
             return Region(domain.dim - 1, facets)
     for dim in range(domain.dim - pinned, -1, -1):
         if dim == domain.dim:
-            chosen = _within(domain, selector, domain.midpoints)
+            chosen = within(domain, selector, domain.midpoints)
         else:
             domain.mesh.topology.create_entities(dim)
             owned = np.arange(domain.mesh.topology.index_map(dim).size_local)
@@ -73,7 +74,8 @@ def outer_facets(domain: Domain) -> Indices:
     return dolfinx.mesh.exterior_facet_indices(domain.mesh.topology)
 
 
-def _group(domain: Domain, name: str) -> list[Region]:
+def find_group(domain: Domain, name: str) -> list[Region]:
+    """The regions of a physical group, one for each of its dimensions."""
     alike = [other for other in domain.groups if other.lower() == name.lower()]
     if name not in domain.groups and len(alike) != 1:
         names = [other for other in domain.groups if not other.isdigit()] or domain.groups
@@ -92,7 +94,8 @@ def _group(domain: Domain, name: str) -> list[Region]:
     return [region for region in regions if region is not None]
 
 
-def _within(domain: Domain, ranges: Mapping[str, tuple[float, float]], points: Floats) -> Mask:
+def within(domain: Cells, ranges: Mapping[str, tuple[float, float]], points: Floats) -> Mask:
+    """Which points lie in some ranges of coordinates. Not collective."""
     inside = np.ones(len(points), dtype=bool)
     for axis, (low, high) in ranges.items():
         if AXES.index(axis) >= domain.dim:

@@ -1,6 +1,6 @@
 """Domains from boxes, Gmsh files and XDMF files. Every function here is collective."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from math import prod
 from pathlib import Path
@@ -29,8 +29,8 @@ def create_box(
 ) -> Domain:
     """A grid from the origin; of quadrilaterals or hexahedra unless `cell_type` says otherwise."""
     dim, counts = len(lengths), [count * 2**refine for count in cells]
-    _require_room(comm, dim, prod(counts))
-    return _create_domain(comm, box_data(comm, lengths, counts, cell_type or BOX_CELLS[dim][0]))
+    require_room(comm, dim, prod(counts))
+    return create_domain(comm, box_data(comm, lengths, counts, cell_type or BOX_CELLS[dim][0]))
 
 
 def read_domain(
@@ -51,16 +51,17 @@ def read_domain(
             arguments = (path, size, dict(parameters or {}), available)
             data = comm.scatter(on_root(comm, lambda: _split(_read_gmsh(*arguments), comm.size)))
         dim = data.points.shape[1]
-        _require_room(comm, dim, comm.allreduce(len(data.cells)) * 2 ** (dim * refine))
+        require_room(comm, dim, comm.allreduce(len(data.cells)) * 2 ** (dim * refine))
         for _ in range(refine):
             data = refine_uniformly(comm, data)
-        domain = _create_domain(comm, data)
+        domain = create_domain(comm, data)
     for note in data.notes:
         warn(comm, f"{path.name}: {note}")
     return domain
 
 
-def _require_room(comm: Comm, dim: int, cells: int) -> None:
+def require_room(comm: Comm, dim: int, cells: int) -> None:
+    """Refuse more cells than fit in memory, and fewer than there are ranks."""
     require_memory(memory(comm), cells * BYTES_PER_CELL[dim], f"{cells:.3g} cells", SIZE_REMEDY)
     if cells < comm.size:
         raise InputError(f"there are more ranks ({comm.size}) than cells ({cells}). Use fewer.")
@@ -101,9 +102,10 @@ def _split(data: MeshData, ranks: int) -> list[MeshData]:
     ]
 
 
-def _create_domain(comm: Comm, data: MeshData) -> Domain:
+def create_domain(comm: Comm, data: MeshData, partitioner: Callable | None = None) -> Domain:
+    """Distribute a mesh, by DOLFINx's own partitioner or the one given."""
     element = basix.ufl.element("Lagrange", data.cell_type, 1, shape=data.points.shape[1:])
-    domain = Domain(dolfinx.mesh.create_mesh(comm, data.cells, ufl.Mesh(element), data.points))
+    domain = Domain(dolfinx.mesh.create_mesh(comm, data.cells, ufl.Mesh(element), data.points, partitioner))
     for group in data.groups:
         region = _distribute(domain, group)
         for name in set(group.names):

@@ -1,5 +1,7 @@
 """Linear elasticity in UFL, and the SIMP law."""
 
+from dataclasses import dataclass
+
 import dolfinx
 import numpy as np
 import ufl
@@ -29,11 +31,17 @@ def elasticity_form(
     return ufl.inner(stress, ufl.sym(ufl.grad(ufl.TestFunction(space)))) * measure
 
 
-def simp(density: Floats, penalty: float) -> Floats:
-    """The relative modulus 1e-9 + (1 − 1e-9) ρ^p."""
-    return VOID_STIFFNESS + (1 - VOID_STIFFNESS) * density**penalty
+@dataclass(frozen=True)
+class Law:
+    """The relative modulus floor + (1 − floor) ρ^penalty."""
 
+    penalty: float
+    floor: float = VOID_STIFFNESS
 
-def simp_slope(density: Floats, penalty: float) -> Floats:
-    """The derivative of `simp` in the density."""
-    return (1 - VOID_STIFFNESS) * penalty * density ** (penalty - 1)
+    def value(self, density: Floats) -> Floats:
+        """It."""
+        return self.floor + (1 - self.floor) * density ** (self.penalty - 1) * density
+
+    def slope(self, density: Floats) -> Floats:
+        """Its derivative in the density."""
+        return (1 - self.floor) * self.penalty * density ** (self.penalty - 1)

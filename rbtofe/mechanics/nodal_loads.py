@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rbtofe.common.arrays import Floats, Indices
+from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError
 from rbtofe.geometry.domain import Domain, Region
 from rbtofe.geometry.points import locate_point
@@ -10,19 +10,13 @@ from rbtofe.geometry.reference import nodal_integrals
 from rbtofe.geometry.regions import outer_facets
 
 
-def _gather(domain: Domain, nodes: Indices, parts: Floats) -> Floats:
-    sums = np.zeros((len(domain.coordinates), *parts.shape[nodes.ndim :]))
-    np.add.at(sums, nodes, parts)
-    return domain.accumulate(sums)[: domain.node_map.size_local]
-
-
 def nodal_measure(domain: Domain, region: Region) -> Floats:
     """Each node's part of a region's length, area or volume; a point counts as 1."""
     if region.points is not None:
         nodes, parts = zip(*(locate_point(domain, point) for point in region.points), strict=True)
-        return _gather(domain, np.concatenate(nodes), np.concatenate(parts))
+        return domain.add_up(np.concatenate(nodes), np.concatenate(parts))
     rows = domain.entity_nodes(region.dim, region.entities)
-    return _gather(domain, rows, nodal_integrals(region.dim, domain.coordinates[rows])[0])
+    return domain.add_up(rows, nodal_integrals(region.dim, domain.coordinates[rows])[0])
 
 
 def unit_pressure(domain: Domain, region: Region) -> Floats:
@@ -36,4 +30,4 @@ def unit_pressure(domain: Domain, region: Region) -> Floats:
     cells = domain.mesh.topology.connectivity(region.dim, domain.dim)
     inwards = domain.midpoints[cells.array[cells.offsets[region.entities]]] - corners.mean(axis=1)
     sides = np.sign(np.einsum("fnd,fd->f", parts, inwards))
-    return _gather(domain, rows, sides[:, None, None] * parts)
+    return domain.add_up(rows, sides[:, None, None] * parts)

@@ -7,13 +7,14 @@ import numpy as np
 from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.errors import InputError
 from rbtofe.common.parallel import total
-from rbtofe.geometry.domain import Domain, describe_point
+from rbtofe.geometry.domain import describe_point
+from rbtofe.geometry.nodes import Nodes
 from rbtofe.geometry.pieces import label_pieces
 from rbtofe.geometry.regions import AXES
 from rbtofe.solvers.rigid import rigid_motions
 
 
-def require_held(domain: Domain, fixed: Mask) -> None:
+def require_held(domain: Nodes, fixed: Mask) -> None:
     """Refuse supports, of shape (local nodes, dim), that leave a rigid motion. Collective."""
     count, labels = label_pieces(domain)
     for piece in range(count):

@@ -9,7 +9,8 @@ from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
 from rbtofe.common.parallel import warn
 from rbtofe.mechanics.structure import State, volume
-from rbtofe.optimization.model import Auxiliary, Constraint, Function, Model, Term
+from rbtofe.optimization.mma import Bounds
+from rbtofe.optimization.model import Auxiliary, Constraint, Function, Model, Sizes, Term
 from rbtofe.optimization.steps import Point, Stepper
 from rbtofe.optimization.stopping import Stopping
 
@@ -52,6 +53,7 @@ class Task:
         max_iterations: The budget.
         tolerance: See `Stopping`.
         auxiliary: Further design variables. Rank 0 steps them beside its densities.
+        conlin: Whether MMA's asymptotes are CONLIN's.
     """
 
     objective: Function
@@ -61,6 +63,7 @@ class Task:
     max_iterations: int
     tolerance: float
     auxiliary: Auxiliary
+    conlin: bool = False
 
 
 def minimize(model: Model, task: Task, observe: Callable[[Iteration], object]) -> tuple[str, State]:
@@ -71,15 +74,17 @@ def minimize(model: Model, task: Task, observe: Callable[[Iteration], object]) -
     structure, design, constraints = model.structure, model.design, task.constraints
     comm, clock = structure.comm, structure.clock
     start, hopeless = _starting_value(model, task)
+    bounds = _bounds(model, task, start)
     x = np.full(int(design.free.sum()), start)
-    stepper = Stepper(comm, len(constraints))
+    x = np.clip(x, *(np.asarray(side)[: len(x)] for side in (bounds.lower, bounds.upper)))
+    stepper = Stepper(comm, len(constraints), bounds)
     stopping = Stopping(task.max_iterations, task.tolerance, lands=bool(model.limits))
     number, reserve, solid = 0, None, volume(structure)
     while True:
         number, solves = number + 1, structure.solves
         clock.lap()
         with clock.phase("filter"):
-            density = design.fill(1.0) if hopeless else design.forward(x)
+            density = design.fill(_fullest(model)) if hopeless else design.forward(x)
         state = structure.analyze(density)
         functions = [task.objective, *(constraint.function for constraint in constraints)]
         with clock.phase("reliability"):
@@ -152,6 +157,21 @@ def _levels(
     } | held
 
 
+def _fullest(model: Model) -> float:
+    return (model.sizes or Sizes()).most or 1.0
+
+
+def _bounds(model: Model, task: Task, start: Floats | float) -> Bounds:
+    """Those of this rank's densities, and then of any auxiliary variables."""
+    count = int(model.design.free.sum())
+    extra = len(task.auxiliary.values) * (model.structure.comm.rank == 0)
+    own, lower, upper = np.arange(count + extra) < count, 1e-7 * task.conlin, 1.0
+    if model.sizes is not None:
+        lower, upper = model.sizes.least or 1e-6 * np.min(start), model.sizes.most or 1e9 * np.max(start)
+    relative = own & (task.conlin or model.sizes is not None)
+    return Bounds(np.where(own, lower, 0), np.where(own, upper, 1), relative, task.conlin)
+
+
 def _starting_value(model: Model, task: Task) -> tuple[Floats | float, bool]:
     """The uniform start, and whether the solid part already shows that no design will do.
 
@@ -163,11 +183,17 @@ def _starting_value(model: Model, task: Task) -> tuple[Floats | float, bool]:
     if task.initial is not None and not any(each.solid_is_best for each in limited):
         return task.initial, False
     if limited:
-        solid = model.structure.analyze(model.design.fill(1.0))
+        solid = model.structure.analyze(model.design.fill(_fullest(model)))
         for constraint in limited:
             term = constraint.function.evaluate(solid, False)
             usage = max(usage, term.usage)
             hopeless |= constraint.solid_is_best and term.value > term.tolerance
-    enough = np.clip(usage ** (1 / model.structure.penalty), 0.01, 1) if usage > 0 else 0.5
-    start = (task.fullest or float(enough)) if task.initial is None else task.initial
+    enough = _fullest(model) * (usage ** (1 / model.structure.penalty) if usage > 0 else 0.5)
+    least, most = 0.01, 1.0
+    if model.sizes is not None:
+        least, most = model.sizes.least or 0, model.sizes.most or np.inf
+        hopeless &= model.sizes.most is not None
+    start = task.initial
+    if start is None:
+        start = task.fullest or float(np.clip(enough, least, most))
     return model.structure.comm.bcast((start, hopeless))

@@ -1,8 +1,8 @@
-"""The method of moving asymptotes (Svanberg 1987) for variables in [0, 1] spread over ranks.
+"""The method of moving asymptotes (Svanberg 1987) for bounded variables spread over ranks.
 
 Each function is replaced by Σ_j p_j/(U_j − x_j) + q_j/(x_j − L_j). That subproblem is separable,
 so it is solved through its dual, which has one unknown for each constraint and needs only sums
-over the ranks.
+over the ranks. With L = 0 and U = ∞ it is CONLIN (Fleury and Braibant 1986).
 """
 
 from dataclasses import dataclass
@@ -10,13 +10,34 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from rbtofe.common.arrays import Floats
+from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.parallel import Comm, total
 from rbtofe.common.simd import kernel
 
 # The price of a unit of violation. A multiplier reaches it when the subproblem is infeasible.
 PRICE = 1e3
 _CLOSEST, _FARTHEST = 1e-4, 10.0
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The range of each of a rank's variables, and how it is stepped.
+
+    Attributes:
+        lower: The least values.
+        upper: The greatest.
+        relative: Which variables are sizes of any magnitude, and change by factors.
+        conlin: Whether those have CONLIN's asymptotes.
+    """
+
+    lower: Floats | float = 0.0
+    upper: Floats | float = 1.0
+    relative: Mask | bool = False
+    conlin: bool = False
+
+    def unit(self, x: Floats) -> Floats:
+        """The change of each variable that counts as a move of 1."""
+        return np.where(self.relative, 4 * x, 1.0)
 
 
 class MovingAsymptotes:
@@ -26,14 +47,14 @@ class MovingAsymptotes:
         multipliers: Those of the constraints in the last subproblem; replicated.
     """
 
-    def __init__(self, comm: Comm, constraints: int) -> None:
-        self._comm = comm
+    def __init__(self, comm: Comm, constraints: int, bounds: Bounds | None = None) -> None:
+        self._comm, self.bounds = comm, bounds or Bounds()
         self.multipliers: Floats = np.zeros(constraints)
         self._earlier: list[Floats] = []
         self._gap = np.empty(0)
         self._secant: tuple[Floats, Floats] | None = None
         # Compiling now keeps it out of the first iteration's time.
-        _minimize(np.ones(1), np.ones((1, 0)), np.ones((1, 0)), *[self._gap] * 3, False)
+        _minimize(np.ones(1), np.ones((1, 0)), np.ones((1, 0)), *[self._gap] * 4, False)
 
     def step(
         self, x: Floats, values: Floats, gradients: Floats, move: float, sizes: Floats | None = None
@@ -52,27 +73,33 @@ class MovingAsymptotes:
         self._place_asymptotes(x, sums[0])
         self._close_in(np.maximum(x if sizes is None else sizes, 1e-9), np.maximum(-gradients, 0))
 
-        reach = np.minimum(0.9 * self._gap, move)
+        bounds = self.bounds
+        conlin, unit = np.broadcast_to(bounds.relative & bounds.conlin, x.shape), bounds.unit(x)
+        gap = np.where(conlin, x, self._gap * unit)
+        reach = np.minimum(0.9 * gap, move * unit)
         # At zero the SIMP gradient vanishes for good, so a variable only ever approaches it.
-        lowest = np.maximum(x - reach, np.maximum(0.2 * x, np.minimum(x, 1e-7)))
+        floor = np.minimum(x, np.where(bounds.relative, bounds.lower, 1e-7))
+        lowest = np.maximum(x - reach, np.maximum(0.2 * x, floor))
         convexity = 1e-3 * np.abs(gradients) + 1e-5 * sums[1:, None]
         subproblem = _Subproblem(
             self._comm,
             values,
             np.maximum(gradients, 0) + convexity,
             np.maximum(-gradients, 0) + convexity,
-            self._gap,
+            gap,
+            1.0 - conlin,
             lowest - x,
-            np.minimum(reach, 1 - x),
+            np.minimum(reach, bounds.upper - x),
         )
         self.multipliers = subproblem.solve_dual(self.multipliers)
-        return np.clip(x + subproblem.best_step(self.multipliers), 0, 1)
+        return np.clip(x + subproblem.best_step(self.multipliers), bounds.lower, bounds.upper)
 
     def _place_asymptotes(self, x: Floats, mean: float) -> None:
         """Widen them for a variable that keeps its way, and narrow them for one that turns."""
         if len(self._earlier) < 2:
             # SIMP bends on the scale of the density, so a light design needs nearer asymptotes.
-            self._gap = np.full(len(x), np.clip(2 * mean, 0.02, 0.5))
+            first = np.full(len(x), np.clip(2 * mean, 0.02, 0.5))
+            self._gap = np.where(self.bounds.relative, 0.25, first)
         else:
             last, before = self._earlier
             trend = (x - last) * (last - before)
@@ -92,6 +119,7 @@ class MovingAsymptotes:
             growth = np.log(sizes / old_sizes)
             relief = np.log((weights @ old_pulls + 1e-300) / (weights @ pulls + 1e-300))
             steep = (np.abs(growth) > 0.2) & (relief * growth > growth**2)
+            steep &= np.logical_not(self.bounds.relative)
             matched = sizes[steep] * np.maximum(1, 4 * growth[steep] / relief[steep])
             self._gap[steep] = np.minimum(self._gap[steep], np.maximum(matched, _CLOSEST))
         self._secant = (sizes, pulls)
@@ -99,13 +127,14 @@ class MovingAsymptotes:
 
 @dataclass(frozen=True)
 class _Subproblem:
-    """f_i(x + d) ≈ f_i(x) + Σ_j g d (P_ij/(g − d) − Q_ij/(g + d)), with asymptotes at ±g."""
+    """f_i(x + d) ≈ f_i(x) + Σ_j g d (P_ij/(g − s d) − Q_ij/(g + d)), with poles at −g and g/s."""
 
     comm: Comm
     values: Floats
     rising: Floats
     falling: Floats
     gap: Floats
+    skew: Floats
     least: Floats
     most: Floats
 
@@ -122,7 +151,7 @@ class _Subproblem:
         return total(self.comm, self._evaluate(multipliers, True)[2])
 
     def _evaluate(self, multipliers: Floats, curved: bool) -> tuple[Floats, Floats, Floats]:
-        arrays = (self.rising, self.falling, self.gap, self.least, self.most)
+        arrays = (self.rising, self.falling, self.gap, self.skew, self.least, self.most)
         return _minimize(np.append(1.0, multipliers), *arrays, curved)
 
     def solve_dual(self, multipliers: Floats) -> Floats:
@@ -183,6 +212,7 @@ def _minimize(
     rising: Floats,
     falling: Floats,
     gap: Floats,
+    skew: Floats,
     least: Floats,
     most: Floats,
     curved: bool,
@@ -197,12 +227,13 @@ def _minimize(
             rise += weights[i] * rising[i, j]
             fall += weights[i] * falling[i, j]
         up, down = np.sqrt(rise), np.sqrt(fall)
-        step = steps[j] = min(max(gap[j] * (down - up) / (down + up + 1e-300), least[j]), most[j])
-        up, down = gap[j] / (gap[j] - step), gap[j] / (gap[j] + step)
+        step = gap[j] * (down - up) / (skew[j] * down + up + 1e-300)
+        step = steps[j] = min(max(step, least[j]), most[j])
+        up, down = gap[j] / (gap[j] - skew[j] * step), gap[j] / (gap[j] + step)
         for i in range(count):
             change[i] += step * (rising[i + 1, j] * up - falling[i + 1, j] * down)
         if curved and least[j] < step < most[j]:
-            bend = 2 * (rise * up**3 + fall * down**3) / gap[j] + 1e-300
+            bend = 2 * (skew[j] * rise * up**3 + fall * down**3) / gap[j] + 1e-300
             for i in range(count):
                 slopes[i] = rising[i + 1, j] * up**2 - falling[i + 1, j] * down**2
             for i in range(count):

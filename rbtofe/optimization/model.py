@@ -13,7 +13,15 @@ from rbtofe.reliability.nataf import RandomVector
 
 
 @dataclass(frozen=True)
-class Model:
+class Sizes:
+    """The range of densities that are sizes of any magnitude; None follows the starting design."""
+
+    least: float | None = None
+    most: float | None = None
+
+
+@dataclass(frozen=True)
+class Model[S: Structure]:
     """A structure, its uncertainty, and the limits on it.
 
     Attributes:
@@ -23,14 +31,16 @@ class Model:
         limits: The bounds on responses.
         compliances: The compliance in each load case.
         system: The system of some limits, if there is one.
+        sizes: For a truss; other densities lie in [0, 1].
     """
 
-    structure: Structure
+    structure: S
     design: PassiveRegions
     variables: RandomVector
     limits: tuple[Limit, ...]
     compliances: tuple[Response, ...]
     system: System | None = None
+    sizes: Sizes | None = None
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.parallel import Comm, total
-from rbtofe.optimization.mma import MovingAsymptotes
+from rbtofe.optimization.mma import Bounds, MovingAsymptotes
 
 _LARGEST, _SMALLEST = 0.2, 1e-7
 # A rise in a constraint that shows a step to be beyond repair; 0.3 is 35% of a response.
@@ -46,8 +46,8 @@ class Stepper:
     away from the loads is the usual case.
     """
 
-    def __init__(self, comm: Comm, constraints: int) -> None:
-        self._comm, self._optimizer = comm, MovingAsymptotes(comm, constraints)
+    def __init__(self, comm: Comm, constraints: int, bounds: Bounds | None = None) -> None:
+        self._comm, self._optimizer = comm, MovingAsymptotes(comm, constraints, bounds)
         self._move = _LARGEST
         self._base: Point | None = None
 
@@ -60,7 +60,7 @@ class Stepper:
         """The design to try after `point`. In a landing, every step is shorter than the last."""
         base = self._base
         if base is not None and point.violation > base.values.max(initial=0) + _COLLAPSE:
-            taken = np.abs(point.x - base.x).max(initial=0)
+            taken = np.max(np.abs(point.x - base.x) / self._optimizer.bounds.unit(base.x), initial=0)
             self._move, point = 0.4 * max(self._comm.allgather(taken)), base
         elif landing:
             self._move = min(1.5 * self._move, max(0.3 * self._move, 3 * self._least_move(point)))
@@ -76,7 +76,9 @@ class Stepper:
     def _least_move(self, point: Point) -> float:
         """To first order, the smallest move limit within which every constraint can be hit."""
         gaps = np.where(self.multipliers > 0, point.values, np.maximum(point.values, 0))
-        gradients = point.gradients[1:]
-        room = np.where(np.sign(gaps)[:, None] * gradients > 0, point.x, 1 - point.x) > 0.01
+        x, bounds = point.x, self._optimizer.bounds
+        gradients = point.gradients[1:] * bounds.unit(x)
+        falls = np.sign(gaps)[:, None] * gradients > 0
+        room = np.where(falls, x - bounds.lower, bounds.upper - x) > 0.01 * bounds.unit(x)
         reach = total(self._comm, np.sum(np.abs(gradients) * room, axis=1))
         return float(np.max(np.abs(gaps) / np.maximum(reach, 1e-12), initial=0))

@@ -1,6 +1,8 @@
 """Supports, load patterns and displacement probes from their tables. All of it is collective."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -13,19 +15,24 @@ from rbtofe.geometry.regions import AXES, Selector, select_nodes, select_region
 from rbtofe.mechanics.loads import Factor, Pattern, turning_parts
 from rbtofe.mechanics.nodal_loads import nodal_measure, unit_pressure
 from rbtofe.mechanics.supports import require_held
+from rbtofe.problem.places import Places
 from rbtofe.problem.schema import LimitTable, LoadTable, SupportTable
 from rbtofe.problem.variables import Variables
 
 
-def build_supports(domain: Domain, tables: Sequence[SupportTable]) -> Mask:
+type Profile = Mapping[str, Sequence[float]] | None
+
+
+def build_supports(places: Places, tables: Sequence[SupportTable]) -> Mask:
     """The fixed unknowns, of shape (local nodes, dim)."""
+    domain = places.nodes
     fixed = np.zeros(domain.coordinates.shape, dtype=bool)
     for index, table in enumerate(tables):
         with naming(f"support[{index}].{'at' if table.on is None else 'on'}"):
             if table.on is None:
-                nodes = domain.mark(nearest_node(domain, np.array(table.at)))
+                nodes = places.nearest(np.array(table.at))
             else:
-                nodes = select_nodes(domain, table.on)
+                nodes = places.select(table.on)
         for axis in table.fix or AXES[: domain.dim]:
             if AXES.index(axis) >= domain.dim:
                 raise InputError(f"support[{index}].fix: the domain is 2D, and has no z.")
@@ -35,11 +42,10 @@ def build_supports(domain: Domain, tables: Sequence[SupportTable]) -> Mask:
     return fixed
 
 
-def build_patterns(
-    domain: Domain, key: str, table: LoadTable, variables: Variables, thickness: float
-) -> list[Pattern]:
+def build_patterns(places: Places, key: str, table: LoadTable, variables: Variables) -> list[Pattern]:
     """One load as patterns: a single one, or three if its angle is random."""
-    forces, scale = _nodal_forces(domain, key, table, thickness), variables.quantity(table.scale)
+    domain = places.domain
+    forces, scale = _nodal_forces(places, key, table), variables.quantity(table.scale)
     if scale.index is None:
         forces = scale.mean * forces
     if table.angle is None:
@@ -62,17 +68,18 @@ def build_patterns(
     ]
 
 
-def build_probes(domain: Domain, key: str, table: LimitTable) -> list[Floats]:
+def build_probes(places: Places, key: str, table: LimitTable) -> list[Floats]:
     """The unit loads whose work is a limit's displacement: along its direction, or each axis."""
     if table.response != "displacement":
         return []
+    domain = places.domain
     directions: Floats = np.eye(domain.dim)
     if table.direction is not None:
         direction = _vector(domain, f"{key}.direction", table.direction)
         if not direction.any():
             raise InputError(f"{key}.direction: is zero. Leave it out to limit the magnitude.")
         directions = direction[None] / np.linalg.norm(direction)
-    shares = _shares(domain, key, table.at, table.on)
+    shares = _shares(places, key, table.at, table.on, None)
     return [np.outer(shares, direction) for direction in directions]
 
 
@@ -85,20 +92,45 @@ def _vector(domain: Domain, key: str, components: Sequence[float]) -> Floats:
     return np.array(components)
 
 
-def _shares(domain: Domain, key: str, at: Sequence[float] | None, on: Selector | None) -> Floats:
-    """Nodal weights that sum to 1, spread evenly over a point or a region."""
+def _shares(
+    places: Places, key: str, at: Sequence[float] | None, on: Selector | None, profile: Profile
+) -> Floats:
+    """Nodal weights that sum to 1, spread over a point or a region."""
     with naming(f"{key}.{'at' if on is None else 'on'}"):
-        region = (
-            Region(0, np.empty(0, int), np.array([at])) if on is None else select_region(domain, on)
-        )
-        measure = nodal_measure(domain, region)
-    return measure / total(domain.comm, measure.sum())
+        region = None if on is None else select_region(places.domain, on)
+        points = np.array([at]) if region is None else region.points
+        if points is not None and not profile:
+            measure = places.shares(points)
+        else:
+            assert region is not None
+            measure = _spread(places, nodal_measure(places.domain, region), profile)
+    net, gross = total(places.domain.comm, [measure.sum(), np.abs(measure).sum()])
+    if abs(net) <= 1e-9 * gross:
+        raise InputError(f"{key}.profile: sums to zero, so it has no total. Give a traction.")
+    return measure / net
 
 
-def _nodal_forces(domain: Domain, key: str, table: LoadTable, thickness: float) -> Floats:
+def _spread(places: Places, values: Floats, profile: Profile) -> Floats:
+    """Values on the mesh's owned nodes, times a profile over the stretch where they act."""
+    domain, weighted = places.domain, values
+    acting = values.any(axis=tuple(range(1, values.ndim)))
+    for axis, factors in (profile or {}).items():
+        if AXES.index(axis) >= domain.dim:
+            raise InputError("the domain is 2D, so a profile has no z.")
+        along = domain.coordinates[: len(values), AXES.index(axis)]
+        ends = [np.max(sign * along[acting], initial=-np.inf) for sign in (-1, 1)]
+        low, high = total(domain.comm, ends, MPI.MAX) * [-1, 1]
+        if high - low <= domain.tolerance:
+            raise InputError(f"the region has no extent along {axis}, so no profile along it.")
+        weighted = (weighted.T * np.interp(along, np.linspace(low, high, len(factors)), factors)).T
+    return places.carry(weighted)
+
+
+def _nodal_forces(places: Places, key: str, table: LoadTable) -> Floats:
+    domain = places.domain
     if table.force is not None:
         force = _vector(domain, f"{key}.force", table.force)
-        return np.outer(_shares(domain, key, table.at, table.on), force)
+        return np.outer(_shares(places, key, table.at, table.on, table.profile), force)
     kind = "body" if table.body else "traction" if table.traction else "pressure"
     dim = domain.dim - (kind != "body")
     with naming(f"{key}.on"):
@@ -112,6 +144,7 @@ def _nodal_forces(domain: Domain, key: str, table: LoadTable, thickness: float) 
                 "Change the region, or give the total as force."
             )
         if table.pressure is not None:
-            return thickness * table.pressure * unit_pressure(domain, region)
-    intensity = _vector(domain, f"{key}.{kind}", getattr(table, kind))
-    return thickness * np.outer(nodal_measure(domain, region), intensity)
+            pushes = _spread(places, unit_pressure(domain, region), table.profile)
+            return places.depth * table.pressure * pushes
+        measure = _spread(places, nodal_measure(domain, region), table.profile)
+    return places.depth * np.outer(measure, _vector(domain, f"{key}.{kind}", getattr(table, kind)))

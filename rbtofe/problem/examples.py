@@ -18,7 +18,7 @@ def list_examples() -> dict[str, str]:
 
 
 def copy_example(name: str, folder: Path) -> list[Path]:
-    """Write an example's problem file, then its geometry, into a folder. Overwrites nothing."""
+    """Write an example's problem file, then any geometry, into a folder. Overwrites nothing."""
     if name not in list_examples():
         raise InputError(f"there is no example {name!r}. {suggest(name, list_examples())}")
     text = (_DEMOS / f"{name}.toml").read_text("utf-8")

@@ -7,11 +7,13 @@ from pydantic import BaseModel, ConfigDict, StrictBool, model_validator
 from scipy import special
 
 from rbtofe.common.errors import suggest
+from rbtofe.design.symmetry import MIRRORS
 from rbtofe.geometry.box import BOX_CELLS
 from rbtofe.optimization.formulations import FORMULATIONS
 from rbtofe.problem.values import (
     ANY_ALL_OR_SETS,
     ONE_OR_MORE,
+    PROFILE,
     SETS,
     TWO_OR_THREE,
     Axis,
@@ -93,7 +95,7 @@ class DomainTable(Table):
             )
         self._only_with("a .geo geometry", name.endswith(".geo"), "size", "parameters")
         if self.box is not None:
-            if len(self.cells or ()) != len(self.box):
+            if len(self.cells or self.box) != len(self.box):
                 raise ValueError(
                     f"cells must give {len(self.box)} counts, one for each side of box."
                 )
@@ -101,6 +103,22 @@ class DomainTable(Table):
                 raise ValueError(
                     f"cell_type {self.cell_type!r} cannot fill a {len(self.box)}D box."
                 )
+        return self
+
+
+class TrussTable(Table):
+    """[truss]."""
+
+    nodes: Annotated[tuple[Annotated[int, whole(2)], ...], TWO_OR_THREE]
+    level: Annotated[int, whole(1)] | None = None
+    min_area: Positive | None = None
+    max_area: Positive | None = None
+    cutoff: Annotated[float, number("from 0 to below 1", lambda v: 0 <= v < 1)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.min_area and self.max_area and self.min_area >= self.max_area:
+            raise ValueError("min_area must be below max_area.")
         return self
 
 
@@ -160,6 +178,7 @@ class LoadTable(Table):
     traction: Vector | None = None
     pressure: Number | None = None
     body: Vector | None = None
+    profile: Annotated[dict[Axis, tuple[Number, ...]], PROFILE] | None = None
     scale: NumberOrName = 1.0
     angle: NumberOrName | None = None
     axis: Vector | Axis | None = None
@@ -171,6 +190,7 @@ class LoadTable(Table):
         self._only_with("force", self.force is not None, "at")
         self._only_with("angle", self.angle is not None, "axis")
         self._only_with("force, traction or body", self.pressure is None, "angle")
+        self._only_with("a region", self.at is None, "profile")
         if self.body is None:
             self._exactly_one("on", "at")
         return self
@@ -237,7 +257,10 @@ class DesignTable(Table):
     filter: Annotated[str, one_of(["cone", "helmholtz"])] = "cone"
     penalty: Annotated[float, number("from 1 to 10", lambda v: 1 <= v <= 10)] = 3.0
     projection: bool = False
-    initial: Fraction | None = None
+    initial: Positive | None = None
+    resolution: Annotated[int, number("a whole number from 1 to 20", lambda v: v in range(1, 21))] = 1
+    mirror: Annotated[tuple[Annotated[str, one_of(MIRRORS)], ...], ONE_OR_MORE] = ()
+    repeat: dict[Axis, Annotated[int, whole(1)]] = {}
     solid: Annotated[tuple[Region, ...], ONE_OR_MORE] = ()
     void: Annotated[tuple[Region, ...], ONE_OR_MORE] = ()
 
@@ -257,6 +280,7 @@ class OptimizeTable(Table):
     mass_weight: NotNegative | None = None
     method: Annotated[str, one_of(FORMULATIONS)] = "auto"
     correction: Annotated[str, one_of(["none", "sorm"])] | None = None
+    optimizer: Annotated[str, one_of(["mma", "conlin"])] = "mma"
     safety_factor: Positive = 1.0
     max_iterations: Annotated[int, whole(1)] = 500
     tolerance: NotNegative | None = None
@@ -289,6 +313,7 @@ class ProblemFile(Table):
     format: Annotated[int, number(f"{FORMAT} for this version", lambda v: v == FORMAT)] = FORMAT
     title: str | None = None
     domain: DomainTable
+    truss: TrussTable | None = None
     material: MaterialTable
     random: dict[str, RandomTable] = {}
     correlation: Annotated[tuple[CorrelationTable, ...], ONE_OR_MORE] = ()
@@ -300,3 +325,16 @@ class ProblemFile(Table):
     optimize: OptimizeTable = OptimizeTable()
     solver: SolverTable = SolverTable()
     output: OutputTable = OutputTable()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        box, design = self.domain.box, self.design
+        if self.truss is None:
+            if box is not None and self.domain.cells is None:
+                raise ValueError(f"domain: cells must give {len(box)} counts, one for each side of box.")
+            if (design.initial or 1) > 1:
+                raise ValueError(f"design.initial: must be at most 1, not {design.initial}.")
+        for key in ("resolution", "projection", "solid", "void") if self.truss else ():
+            if getattr(design, key) != getattr(DesignTable(), key):
+                raise ValueError(f"design.{key}: applies to a continuum, not to a truss. Remove it.")
+        return self

@@ -2,6 +2,8 @@
 
 from rbtofe.common.errors import InputError
 from rbtofe.common.parallel import warn
+from rbtofe.geometry.ground import Ground
+from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.structure import volume
 from rbtofe.optimization.formulations import FORMULATIONS, Formulation, create_constraints
 from rbtofe.optimization.loop import Task
@@ -36,7 +38,7 @@ def build_objective(model: Model, spec: ProblemFile) -> Function:
     return ExpectedCompliance(model, table.std_weight or 0, mass, at_mean, table.seed)
 
 
-def build_task(model: Model, spec: ProblemFile, dim: int) -> Task:
+def build_task(model: Model[Elastic], spec: ProblemFile) -> Task:
     """The objective, constraints and start; refused if nothing opposes the objective."""
     table, structure = spec.optimize, model.structure
     if table.minimize == "volume" and not model.limits:
@@ -66,13 +68,17 @@ def build_task(model: Model, spec: ProblemFile, dim: int) -> Task:
         constraints.append(Constraint(bound))
         allowed = min(1.0, (table.volume_fraction - emptiest) / (fullest - emptiest))
     objective = build_objective(model, spec)
-    tolerance = _TOLERANCES[dim] if table.tolerance is None else table.tolerance
+    domain, initial = structure.domain, spec.design.initial
+    tolerance = _TOLERANCES[domain.dim]
+    if isinstance(domain, Ground):
+        tolerance, initial = _TOLERANCES[2], initial and initial / domain.section
     return Task(
         objective,
         constraints,
-        spec.design.initial,
+        initial,
         allowed,
         table.max_iterations,
-        tolerance,
+        tolerance if table.tolerance is None else table.tolerance,
         auxiliary,
+        table.optimizer == "conlin",
     )

@@ -102,6 +102,13 @@ def _any_all_or_sets(value: Any) -> Any:
     return _word(value, ("any", "all")) if isinstance(value, str) else _sets(value)
 
 
+def _profile(value: Any) -> Any:
+    if not isinstance(value, Mapping) or any(len(_listed(each)) < 2 for each in value.values()):
+        raise ValueError(f"expected factors along an axis, such as {{ z = [0.5, 1] }}, not {value!r}.")
+    return {axis: _listed(factors) for axis, factors in value.items()}
+
+
+PROFILE = BeforeValidator(_profile)
 Sets = tuple[tuple[str, ...], ...]
 SETS, ANY_ALL_OR_SETS = BeforeValidator(_sets), BeforeValidator(_any_all_or_sets)
 Number = Annotated[float, number()]

@@ -1,57 +1,51 @@
-"""Write a design as VTU and XDMF. All of it is collective."""
+"""A design as DOLFINx functions and XDMF, or gathered on one rank. All of it is collective."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import dolfinx
 import numpy as np
 
 from rbtofe.common.arrays import Floats
-from rbtofe.common.isolated import call_isolated
-from rbtofe.common.parallel import on_root
 from rbtofe.geometry.domain import Domain
+from rbtofe.geometry.nodes import Cells
+from rbtofe.results.whole import WholeDesign
 
 
-def density_function(domain: Domain, density: Floats) -> dolfinx.fem.Function:
+def cell_function(domain: Domain, values: Floats, name: str = "density") -> dolfinx.fem.Function:
     """A piecewise constant function from values on the owned cells."""
     space = dolfinx.fem.functionspace(domain.mesh, ("DG", 0))
-    function = dolfinx.fem.Function(space, name="density")
-    function.x.array[space.dofmap.list[:, 0]] = density
+    function = dolfinx.fem.Function(space, name=name)
+    function.x.array[space.dofmap.list[: len(values), 0]] = values
+    function.x.scatter_forward()
     return function
 
 
-def write_xdmf(path: Path, function: dolfinx.fem.Function) -> None:
-    """Write the mesh and the density in parallel."""
-    mesh = function.function_space.mesh
-    with dolfinx.io.XDMFFile(mesh.comm, path, "w") as file:
-        file.write_mesh(mesh)
-        file.write_function(function)
+def write_xdmf(path: Path, domain: Domain, fields: Mapping[str, Floats]) -> None:
+    """Write the mesh and its cell data in parallel."""
+    with dolfinx.io.XDMFFile(domain.comm, path, "w") as file:
+        file.write_mesh(domain.mesh)
+        for name, values in fields.items():
+            file.write_function(cell_function(domain, values, name))
 
 
-def write_vtu(path: Path, domain: Domain, density: Floats) -> None:
-    """Gather the design and write it, in an order that does not depend on the ranks."""
-    mesh, owned = domain.mesh, domain.node_map.size_local
-    numbers = mesh.geometry.input_global_indices
-    parts = domain.comm.gather(
-        (
-            numbers[:owned],
-            mesh.geometry.x[:owned],
-            mesh.topology.original_cell_index,
-            numbers[domain.cell_nodes],
-            density,
-        )
+def gather_design(cells: Cells, fields: Mapping[str, Floats]) -> WholeDesign | None:
+    """The design on rank 0, with its cells in an order that does not depend on the ranks."""
+    owned, numbers = cells.node_map.size_local, np.arange(len(cells.coordinates))
+    shape, points = "interval", np.pad(cells.coordinates, ((0, 0), (0, 3 - cells.dim)))
+    if isinstance(cells, Domain):
+        geometry = cells.mesh.geometry
+        shape, points = cells.mesh.topology.cell_name(), geometry.x
+        numbers = geometry.input_global_indices
+    own = (numbers[:owned], points[:owned], cells.cell_numbers, numbers[cells.cell_nodes])
+    parts = cells.comm.gather((*own, *fields.values()))
+    if parts is None:
+        return None
+    nodes, points, order, rows, *values = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(order)
+    return WholeDesign(
+        shape,
+        points[np.argsort(nodes)],
+        np.searchsorted(np.sort(nodes), rows[order]),
+        {name: each[order] for name, each in zip(fields, values, strict=True)},
     )
-
-    def write() -> None:
-        nodes, points, order, cells, values = map(np.concatenate, zip(*parts or (), strict=True))
-        order = np.argsort(order)
-        grid = (points[np.argsort(nodes)], np.searchsorted(np.sort(nodes), cells[order]))
-        call_isolated(
-            "rbtofe.results.vtk",
-            "write_design",
-            path,
-            mesh.topology.cell_name(),
-            *grid,
-            values[order],
-        )
-
-    on_root(domain.comm, write)

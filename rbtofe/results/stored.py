@@ -11,15 +11,18 @@ from rbtofe.common.errors import InputError, naming
 from rbtofe.common.isolated import call_isolated
 from rbtofe.common.parallel import Comm, from_root, on_root
 from rbtofe.common.post import Post, fetch_rows
-from rbtofe.geometry.domain import Domain
+from rbtofe.geometry.ground import Ground
+from rbtofe.geometry.nodes import Cells
 from rbtofe.geometry.xdmf import read_cells
 from rbtofe.geometry.xdmf_items import read_grids
 
 
-def read_density(source: Path, domain: Domain) -> Floats:
+def read_density(source: Path, domain: Cells) -> Floats:
     """The density of the owned cells, from a VTU or XDMF file or a folder with one."""
     comm = domain.comm
     path = from_root(comm, lambda: _find_file(source))
+    if isinstance(domain, Ground):
+        return _read_areas(path, domain) / domain.section
     centres, density = (_read_xdmf if path.suffix == ".xdmf" else _read_vtu)(comm, path)
     if comm.allreduce(density.ndim != 1 or not np.all(np.abs(density - 0.5) <= 0.5 + 1e-6)):
         raise InputError(f"{path} has densities outside [0, 1].")
@@ -41,14 +44,30 @@ def _find_file(source: Path) -> Path:
     return found
 
 
-def _read_vtu(comm: Comm, path: Path) -> tuple[Floats, Floats]:
+def _read_vtu(comm: Comm, path: Path, name: str = "density") -> tuple[Floats, Floats]:
     def read() -> tuple[Floats, Floats]:
         try:
-            return call_isolated("rbtofe.results.vtk", "read_design", path)
+            return call_isolated("rbtofe.results.vtk", "read_design", path, name)
         except ChildProcessError as error:
             raise InputError(f"{path} cannot be read ({error}).") from None
 
     return on_root(comm, read) or (np.empty((0, 3)), np.empty(0))
+
+
+def _read_areas(path: Path, ground: Ground) -> Floats:
+    ends, areas = ground.comm.bcast(_read_vtu(ground.comm, path, "area"))
+    if not np.all((areas > 0) & np.isfinite(areas)):
+        raise InputError(f"{path} has areas that are not positive.")
+    ends = ends.reshape(-1, 2, 3)[:, :, : ground.dim]
+    either = np.concatenate([ends, ends[:, ::-1]]).reshape(-1, 2 * ground.dim)
+    own = ground.coordinates[ground.cell_nodes].reshape(-1, 2 * ground.dim)
+    distances, found = spatial.KDTree(either).query(own)
+    if ground.comm.allreduce(len(areas) != ground.cell_count or distances.max() > ground.tolerance):
+        raise InputError(
+            f"{path} holds another truss ({len(areas)} bars; the problem has {ground.cell_count}). "
+            "Use the [truss] that the design was made with."
+        )
+    return np.tile(areas, 2)[found]
 
 
 def _read_xdmf(comm: Comm, path: Path) -> tuple[Floats, Floats]:
@@ -61,7 +80,7 @@ def _read_xdmf(comm: Comm, path: Path) -> tuple[Floats, Floats]:
         return fetch_rows(comm, data.points, data.cells).mean(axis=1), item.read(comm)[:, 0]
 
 
-def _match(domain: Domain, centres: Floats, values: Floats) -> Floats:
+def _match(domain: Cells, centres: Floats, values: Floats) -> Floats:
     """For each owned cell, the value at the nearest of any rank's centres; NaN if none is near."""
     comm, reach = domain.comm, 10 * domain.tolerance
 

@@ -1,5 +1,6 @@
 """What a run prints. Nothing here is collective."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -59,6 +60,26 @@ def closing_words(summary: dict[str, Any], folder: Path) -> str:
         f"{summary['volume_fraction']:.2%} of the domain ({summary['dofs']:,} unknowns, "
         f"{summary['solver']} solver, {summary['seconds']:.1f} s)."
     ]
+    lines += _standings(summary)
+    if summary["solid"] is not None:
+        lines += [describe_part(summary), *_standings(summary["solid"])]
+    lines.append(f"Results: {folder}")
+    if (folder / "design.png").exists():
+        lines.append(f"Picture: {(folder / 'design.png').absolute()}")
+    return "\n".join(lines)
+
+
+def describe_part(summary: dict[str, Any]) -> str:
+    """What is left after the threshold, and whether it will do."""
+    part = summary["solid"]
+    cut = f"Without bars under {part['threshold']:g} of the largest area, the truss"
+    if part["mechanism"]:
+        return f"{cut} is a MECHANISM: it needs its thin bars to carry some load."
+    verdict = "meets every limit" if part["met"] else "MISSES a limit"
+    return f"{cut} has {part['cells']} bars and volume {part['volume']:.6g}, and {verdict}."
+
+
+def _standings(summary: dict[str, Any]) -> Iterator[str]:
     for name, limit in named_entries(summary).items():
         parts = [f"{limit['at_mean']:.6g} at the mean"]
         if check := limit["verified"]:
@@ -72,8 +93,4 @@ def closing_words(summary: dict[str, Any], folder: Path) -> str:
                 )
         if limit["target_pf"] is not None:
             parts.append(f"target {limit['target_pf']:.4g}")
-        lines.append(f"  {name}: {'met' if limit['met'] else 'MISSED'}; {'; '.join(parts)}")
-    lines.append(f"Results: {folder}")
-    if (folder / "design.png").exists():
-        lines.append(f"Picture: {(folder / 'design.png').absolute()}")
-    return "\n".join(lines)
+        yield f"  {name}: {'met' if limit['met'] else 'MISSED'}; {'; '.join(parts)}"

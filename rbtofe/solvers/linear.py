@@ -83,7 +83,7 @@ class LinearSolver:
         """The solutions U and residuals F − K U, each of shape (k, owned unknowns).
 
         Args:
-            scales: The factors s_e of the owned cells.
+            scales: The modulus in each owned density cell.
             loads: F, with rows of length 1 that are zero in the fixed unknowns.
             rtol: A relative residual, which counts if it is tighter than the settings'.
 
@@ -118,7 +118,7 @@ class LinearSolver:
     def _solve(self, scales: Floats, loads: Floats, rtol: float) -> tuple[Floats, Floats]:
         method = self._method
         with self.clock.phase("assembly"):
-            method.assemble(scales)
+            method.assemble(self._system.elements.weigh(scales))
         with self.clock.phase("set-up"):
             method.prepare()
         with self.clock.phase("solve"):

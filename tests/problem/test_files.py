@@ -38,9 +38,11 @@ def test_overrides_take_toml_or_plain_text():
 
 @pytest.mark.parametrize("name", list_examples())
 def test_a_copied_example_is_complete(tmp_path, name):
-    problem, geometry = copy_example(name, tmp_path)
-    assert tmp_path / rbtofe.load(problem).tables["domain"]["geometry"] == geometry
-    assert geometry.read_text() == (ROOT / "meshes" / geometry.name).read_text()
+    problem, *geometries = copy_example(name, tmp_path)
+    named = rbtofe.load(problem).tables["domain"].get("geometry")
+    assert geometries == ([tmp_path / named] if named else [])
+    for geometry in geometries:
+        assert geometry.read_text() == (ROOT / "meshes" / geometry.name).read_text()
 
 
 def test_an_example_never_overwrites_the_users_edits(tmp_path):
@@ -53,4 +55,5 @@ def test_an_example_never_overwrites_the_users_edits(tmp_path):
 def test_the_manual_names_every_key():
     manual = (ROOT / "docs" / "problem-file.md").read_text()
     named = set(re.findall(r"`\[*(\w+)", manual))
-    assert {key for table in schema.Table.__subclasses__() for key in table.model_fields} <= named
+    tables = [each for each in vars(schema).values() if isinstance(each, type(schema.Table))]
+    assert {key for table in tables if table.__name__ != "BaseModel" for key in table.model_fields} <= named

@@ -9,6 +9,7 @@ import pytest
 import pyvista
 
 import rbtofe
+from rbtofe.common.isolated import call_isolated
 
 from support import CELL_TYPES, ROOT, WORLD, beam, everything_random
 
@@ -17,8 +18,10 @@ SAMPLES = ROOT / "tests" / "formats" / "1"
 
 @pytest.fixture
 def no_picture(monkeypatch):
-    def fail(*_, **__):
-        raise ChildProcessError("no EGL")
+    def fail(module, *arguments, **options):
+        if module.endswith("pictures"):
+            raise ChildProcessError("no EGL")
+        return call_isolated(module, *arguments, **options)
 
     monkeypatch.setattr("rbtofe.results.output.call_isolated", fail)
 

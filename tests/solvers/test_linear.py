@@ -8,7 +8,7 @@ from rbtofe import InputError, SolverError
 from rbtofe.geometry.sources import create_box
 from rbtofe.mechanics.elasticity import elasticity_form
 from rbtofe.solvers.assembly import Assembler
-from rbtofe.solvers.elements import tabulate_elements
+from rbtofe.solvers.forms import tabulate_elements
 
 from support import CELL_TYPES, WORLD, beam, box, everything_random, wavy, write
 

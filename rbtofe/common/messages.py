@@ -1,0 +1,41 @@
+"""Keep or mute the warnings of a stretch of a run. Nothing here is collective."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class _Warnings(logging.Handler):
+    """Keeps the warnings for the summary, and shows them if the program set up no logging."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+        self._alone = not logging.getLogger("rbtofe").hasHandlers()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.messages.append(record.getMessage())
+        if self._alone and logging.lastResort:
+            logging.lastResort.handle(record)
+
+
+@contextmanager
+def keeping_warnings() -> Iterator[list[str]]:
+    """Give a list that gains every warning of this rank."""
+    logger, warnings = logging.getLogger("rbtofe"), _Warnings()
+    logger.addHandler(warnings)
+    try:
+        yield warnings.messages
+    finally:
+        logger.removeHandler(warnings)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Drop the warnings of a check whose entry in the summary already holds them."""
+    logger = logging.getLogger("rbtofe")
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before

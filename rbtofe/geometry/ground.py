@@ -1,0 +1,125 @@
+"""Ground structures: all bars that a truss may use. All of it is collective."""
+
+from collections.abc import Sequence
+from math import prod
+
+import dolfinx
+import numpy as np
+from scipy import spatial
+
+from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.common.errors import InputError, require_memory
+from rbtofe.common.parallel import memory, share, warn
+from rbtofe.geometry.containment import holds_segments, touching
+from rbtofe.geometry.domain import Domain, describe_point
+from rbtofe.geometry.nodes import Cells
+from rbtofe.geometry.regions import Selector, find_group, within
+
+MOST_NODES, MOST_BARS = 1_000_000, 20_000_000
+_BYTES_PER_BAR = 1500
+_REMEDY = "Use fewer nodes, or a lower level."
+
+
+class Ground(Cells):
+    """Bars between the nodes of a grid over a domain's bounding box, none of which overlap.
+
+    The bars are dealt out to the ranks. The nodes are few: rank 0 owns them, and all hold them.
+
+    Args:
+        domain: What the bars stay inside.
+        counts: The nodes along each axis.
+        level: The longest step of a bar along any axis, in nodes.
+        depth: The factor from the domain's measure to a volume.
+
+    Attributes:
+        spans: From each owned bar's first node to its second.
+        section: The area at density 1, which is when the bars have the domain's volume.
+    """
+
+    def __init__(self, domain: Domain, counts: Sequence[int], level: int, depth: float) -> None:
+        comm, self._domain = domain.comm, domain
+        self.lower, self.upper = domain.lower, domain.upper
+        spacing = (domain.upper - domain.lower) / (np.array(counts) - 1)
+        self.cell_size = float(spacing.min())
+        # A curved boundary bulges a little beyond the straight cells.
+        self._reach = 0.02 * min(self.cell_size, domain.cell_size)
+        bars = _list_bars(counts, bar_steps(counts, level, memory(comm)))
+        points = domain.lower + spacing * np.indices(counts).reshape(domain.dim, -1).T
+        if domain.volume < (1 - 1e-9) * np.prod(domain.upper - domain.lower):
+            bars = bars[touching(domain, points, self._reach)[bars].all(axis=1)]
+            bars = bars[holds_segments(domain, *points[bars.T], self._reach)]
+        if len(bars) < comm.size:
+            raise InputError(f"only {len(bars)} bars lie inside the domain. Use more nodes.")
+        used, bars = np.unique(bars, return_inverse=True)
+        ghosts = np.arange(len(used) * (comm.rank > 0))
+        owners = np.zeros(len(ghosts), np.int32)
+        node_map = dolfinx.common.IndexMap(comm, len(used) - len(ghosts), ghosts, owners, 1)
+        self.cell_count, self.cell_numbers = len(bars), np.array(share(comm, len(bars)))
+        super().__init__(comm, node_map, points[used], bars[self.cell_numbers].astype(np.int32))
+        first, second = self.coordinates[self.cell_nodes.T]
+        self.midpoints, self.spans = (first + second) / 2, second - first
+        whole = np.linalg.norm(np.subtract(*self.coordinates[bars.T]), axis=1)
+        self.section = float(f"{depth * domain.volume / whole.sum():.14g}")  # alike on any ranks
+        self.volumes = self.section * whole[self.cell_numbers]
+        self._tree = spatial.KDTree(self.coordinates)
+
+    def nearest(self, point: Floats) -> Mask:
+        """The node that stands for a point."""
+        if len(point) != self.dim:
+            raise InputError(f"the point has {len(point)} coordinates, but the truss is {self.dim}D.")
+        distance, node = self._tree.query(point)
+        if distance > self._reach:
+            if not touching(self._domain, point[None], 0.1 * self._domain.cell_size)[0]:
+                raise InputError(f"the point {describe_point(point)} lies outside the domain.")
+            warn(
+                self.comm,
+                f"no node of the truss lies at {describe_point(point)}; the nearest one, at "
+                f"{describe_point(self.coordinates[node])}, stands in for it.",
+            )
+        return np.arange(len(self.coordinates)) == node
+
+    def select(self, selector: Selector) -> Mask:
+        """The nodes in a region."""
+        found = np.zeros(len(self.coordinates), bool)
+        if not isinstance(selector, str):
+            found = within(self, selector, self.coordinates)
+        for region in find_group(self._domain, selector) if isinstance(selector, str) else ():
+            if region.points is None:
+                found |= touching(self._domain, self.coordinates, self._reach, region)
+            else:
+                found |= np.any([self.nearest(point) for point in region.points], axis=0)
+        if not found.any():
+            raise InputError("no node of the truss lies there. Change the region or truss.nodes.")
+        return found
+
+    def carry(self, values: Floats) -> Floats:
+        """Move what the mesh's owned nodes hold to the nearest nodes, in halves where two tie."""
+        distances, nodes = self._tree.query(self._domain.coordinates[: len(values)], 2**self.dim)
+        tied = distances <= distances[:, :1] + self._domain.tolerance
+        rows, ranks = np.nonzero(tied)
+        return self.add_up(nodes[rows, ranks], (values.T / tied.sum(axis=1)).T[rows])
+
+
+def bar_steps(counts: Sequence[int], level: int, room: float) -> Indices:
+    """The steps from a node to those that it sees, if the bars fit in `room`. Not collective."""
+    if prod(counts) > MOST_NODES:
+        raise InputError(f"{prod(counts):,} nodes are more than the {MOST_NODES:,} allowed. {_REMEDY}")
+    reach = np.minimum(level, np.array(counts) - 1)
+    steps = np.indices(2 * reach + 1, np.int32).reshape(len(counts), -1).T - reach.astype(np.int32)
+    steps = steps[len(steps) // 2 + 1 :]  # one of each opposite pair
+    steps = steps[np.gcd.reduce(steps, axis=1) == 1]
+    count = int(np.prod(counts - np.abs(steps), axis=1).sum())
+    if count > MOST_BARS:
+        raise InputError(f"{count:,} bars are more than the {MOST_BARS:,} allowed. {_REMEDY}")
+    require_memory(room, count * _BYTES_PER_BAR, f"{count:,} bars", _REMEDY)
+    return steps
+
+
+def _list_bars(counts: Sequence[int], steps: Indices) -> Indices:
+    numbers = np.arange(prod(counts), dtype=np.int32).reshape(counts)
+
+    def ends(step: Indices) -> Indices:
+        kept = (slice(max(s, 0), n + min(s, 0)) for s, n in zip(step, counts, strict=True))
+        return numbers[tuple(kept)].ravel()
+
+    return np.concatenate([np.column_stack([ends(-step), ends(step)]) for step in steps])

@@ -1,0 +1,28 @@
+"""The nearest of all ranks' points, without gathering them. Collective."""
+
+import numpy as np
+from scipy import spatial
+
+from rbtofe.common.arrays import Floats, Indices
+from rbtofe.common.parallel import Comm
+from rbtofe.common.post import Post
+
+
+def nearest_numbers(
+    comm: Comm, points: Floats, numbers: Indices, reaches: Floats, queries: Floats
+) -> Indices:
+    """For each query, the number of the nearest point; −1 if that one's reach falls short of it."""
+    margin = reaches.max(initial=0)
+    box = (points.min(axis=0, initial=np.inf) - margin, points.max(axis=0, initial=-np.inf) + margin)
+    asked = [
+        np.flatnonzero(np.all((queries >= low) & (queries <= high), axis=1))
+        for low, high in comm.allgather(box)
+    ]
+    post = Post(comm, np.repeat(np.arange(comm.size), list(map(len, asked))))
+    rows = np.concatenate(asked)
+    distances, found = spatial.KDTree(points).query(post.send(queries[rows]))
+    answers = post.reply(np.where(distances <= reaches[found], numbers[found], -1))
+    order = np.argsort(-post.reply(distances))  # the nearest is written last
+    result = np.full(len(queries), -1)
+    result[rows[order]] = answers[order]
+    return result

@@ -1,0 +1,71 @@
+"""Pictures through PyVista. Runs in a process of its own, without MPI."""
+
+from pathlib import Path
+
+import numpy as np
+import pyvista
+
+from rbtofe.results.folder import atomically
+from rbtofe.results.vtk import to_grid
+from rbtofe.results.whole import WholeDesign
+
+_THINNEST_BAR = 1e-3  # of the largest area
+_STEEL = "lightsteelblue"
+
+
+def draw_design(path: Path, design: WholeDesign) -> None:
+    """A 2D design in grey levels, a 3D one cut at half its peak, or bars drawn to size."""
+    grid = to_grid(design)
+    plotter = _create_plotter(grid)
+    if design.shape == "interval":
+        _add_bars(plotter, design)
+    elif np.ptp(grid.points[:, 2]):
+        nodal = grid.cell_data_to_point_data()
+        level = 0.5 * nodal.point_data["density"].max()
+        part = nodal.clip_scalar(scalars="density", value=level, invert=False)
+        if part.n_cells:
+            plotter.add_mesh(part, color=_STEEL, smooth_shading=True, split_sharp_edges=True)
+    else:
+        shading = {"cmap": "gray_r", "clim": (0, 1), "lighting": False, "show_scalar_bar": False}
+        plotter.add_mesh(grid, scalars="density", **shading)
+    _save(plotter, grid, path)
+
+
+def _add_bars(plotter: pyvista.Plotter, design: WholeDesign) -> None:
+    """In 2D a bar's width follows its area, and in 3D its diameter does as the root."""
+    shares, extent = design.fields["area"] / design.fields["area"].max(), np.ptp(design.points, axis=0)
+    shown = np.argsort(-shares)[: min(20_000, np.sum(shares >= _THINNEST_BAR))]
+    lines = pyvista.line_segments_from_points(design.points[design.cells[shown]].reshape(-1, 3))
+    thickest = min(0.01 * np.linalg.norm(extent), 0.04 * extent[extent > 0].min())
+    lines["radius"] = np.repeat(thickest * shares[shown] ** (0.5 if extent[2] else 1), 2)
+    tubes = lines.tube(scalars="radius", absolute=True, n_sides=12)
+    look = {"color": _STEEL, "smooth_shading": True} if extent[2] else {"color": "black"}
+    plotter.add_mesh(tubes, scalars=None, **look)
+    plotter.add_points(design.points, color="grey", point_size=2)
+
+
+def _create_plotter(grid: pyvista.UnstructuredGrid) -> pyvista.Plotter:
+    width, height, depth = np.ptp(grid.points, axis=0)
+    shape = 0.7 if depth else np.clip(height / width, 0.2, 1)
+    plotter = pyvista.Plotter(off_screen=True, window_size=[1200, int(1200 * shape)])
+    plotter.set_background("white")
+    edges = grid.extract_feature_edges(30, non_manifold_edges=False, manifold_edges=False)
+    if edges.n_cells:
+        plotter.add_mesh(edges, color="grey", line_width=1.5)
+    return plotter
+
+
+def _save(
+    plotter: pyvista.Plotter, grid: pyvista.UnstructuredGrid, path: Path, margin: float = 1.06
+) -> None:
+    width, height, depth = np.ptp(grid.points, axis=0)
+    if depth:
+        plotter.view_vector((0.6, -1, 0.6), viewup=(0, 0, 1))
+        plotter.camera.zoom(1.1)
+    else:
+        plotter.view_xy()
+        plotter.enable_parallel_projection()
+        across, up = plotter.window_size
+        plotter.camera.parallel_scale = margin / 2 * max(height, width * up / across)
+    with atomically(path) as partial:
+        plotter.screenshot(partial)

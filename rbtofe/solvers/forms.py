@@ -1,0 +1,92 @@
+"""Element matrices from a UFL form, evaluated once for each distinct cell shape."""
+
+import dolfinx
+import numpy as np
+import ufl
+
+from rbtofe.common.arrays import Floats, Indices
+from rbtofe.solvers.elements import ElementMatrices, create_elements
+
+_CHUNK = 8192
+_SAME = 1e-9  # relative difference in the corners of cells that share a matrix
+
+
+class FormKernel:
+    """Evaluates a symmetric bilinear form on first-order cells of any shape.
+
+    The form is one cell integral that does not depend on position, with constants but no
+    coefficients, and at most three unknowns at a node. Compiling it is collective.
+
+    Attributes:
+        cell_nodes: Those of the owned cells, with every brick turned the same way.
+        shape_of: Each cell's shape.
+        outlines: Each shape's corners.
+    """
+
+    def __init__(self, form: ufl.Form) -> None:
+        self._form = compiled = dolfinx.fem.form(form, jit_options={"timeout": 120})
+        points = compiled.mesh.geometry.x
+        self.cell_nodes = _align_bricks(points, compiled.mesh.geometry.dofmaps[0])
+        first, self.shape_of = _find_shapes(points, self.cell_nodes)
+        self.outlines = _outlines(points, self.cell_nodes[first])
+
+    def __call__(self, outlines: Floats) -> Floats:
+        """The full matrices of cells with corners of shape (cells, corners, 3)."""
+        ffi, (count, corners, _) = self._form.module.ffi, outlines.shape
+        block, null = self._form.function_spaces[0].dofmap.bs, ffi.NULL
+        tabulate = self._form.ufcx_form.form_integrals[0].tabulate_tensor_float64
+        full = np.zeros((count, corners, block, corners, block))
+        arrays = (full, dolfinx.fem.pack_constants(self._form), np.ascontiguousarray(outlines))
+        out, constants, geometry = (ffi.from_buffer("double[]", array) for array in arrays)
+        for cell in range(count):
+            place = geometry + cell * 3 * corners
+            tabulate(out + cell * (corners * block) ** 2, null, constants, place, null, null, null)
+        return full
+
+    def elements(self) -> ElementMatrices:
+        """The matrices of the mesh's own cells."""
+        return create_elements(
+            lambda part: self(self.outlines[part]), len(self.outlines), self.shape_of, self.cell_nodes
+        )
+
+
+def tabulate_elements(form: ufl.Form) -> ElementMatrices:
+    """The matrices of a form that `FormKernel` takes. Collective."""
+    return FormKernel(form).elements()
+
+
+def _outlines(points: Floats, cells: Indices) -> Floats:
+    return points[cells] - points[cells[:, :1]]
+
+
+def _align_bricks(points: Floats, cells: Indices) -> Indices:
+    """Count the corners of every brick along x, y and z, whichever way the mesher turned it."""
+    cells = cells.copy()
+    if cells.shape[1] != 8:
+        return cells
+    for start in range(0, len(cells), _CHUNK):
+        chunk = cells[start : start + _CHUNK]
+        corners = points[chunk]
+        low, high = corners.min(axis=1, keepdims=True), corners.max(axis=1, keepdims=True)
+        places = (corners - low) / (high - low)
+        bricks = np.all(np.abs(places - places.round()) < 1e-6, axis=(1, 2))
+        order = np.argsort(places[bricks].round() @ [1, 2, 4], axis=1)
+        chunk[bricks] = np.take_along_axis(chunk[bricks], order, axis=1)
+    return cells
+
+
+def _find_shapes(points: Floats, cells: Indices) -> tuple[Indices, Indices]:
+    """The first cell of each shape, and each cell's shape."""
+    chunks = [cells[start : start + _CHUNK] for start in range(0, len(cells), _CHUNK)]
+    model = _outlines(points, cells[:1])
+    size = np.abs(model).max(initial=0)
+    if all(np.abs(_outlines(points, chunk) - model).max() <= _SAME * size for chunk in chunks):
+        return np.arange(len(model)), np.zeros(len(cells), np.int32)
+    rounded = np.concatenate(
+        [np.round(_outlines(points, chunk)[:, 1:] / (_SAME * size)).astype(int) for chunk in chunks]
+    ).reshape(len(cells), -1)
+    _, first, shape_of = np.unique(
+        rounded.view(f"V{8 * rounded.shape[1]}").ravel(), return_index=True, return_inverse=True
+    )
+    # Shapes in the order of their first cell keep the passes over cells sequential in memory.
+    return np.sort(first), np.argsort(np.argsort(first))[shape_of].astype(np.int32)
