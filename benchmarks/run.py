@@ -56,7 +56,9 @@ def measure(parts: list[str], peer: str | None, iterations: int) -> Results:
     if "multiresolution" in parts:
         for name, plain in ONE_DENSITY_EACH.items():
             for label, overrides in ((name, {}), (f"{name}, fine elements", plain)):
-                results[label] = ours(f"../demos/nguyen-{name}.toml", overrides, most=iterations // 2)
+                results[label] = ours(
+                    f"../demos/nguyen-{name}.toml", overrides, most=iterations // 2
+                )
     if "scale" in parts:
         for cells, most in ((144, iterations), (192, 5)):
             grid = [cells, cells // 2, cells // 2]

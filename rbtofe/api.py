@@ -10,8 +10,11 @@ from mpi4py import MPI
 
 import dolfinx
 
+from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, naming, suggest
 from rbtofe.common.parallel import Comm, from_root
+from rbtofe.geometry.domain import Domain
+from rbtofe.geometry.ground import Ground
 from rbtofe.optimization.formulations import FORMULATIONS
 from rbtofe.optimization.loop import Iteration, minimize
 from rbtofe.problem.reader import read_toml, validate
@@ -19,12 +22,9 @@ from rbtofe.problem.schema import ProblemFile
 from rbtofe.problem.task import build_task
 from rbtofe.problem.variables import Variables
 from rbtofe.reliability.methods import METHODS
+from rbtofe.results.fields import cell_function
 from rbtofe.results.stored import read_density
 from rbtofe.run import Outcome, Run, start_run
-from rbtofe.common.arrays import Floats
-from rbtofe.geometry.domain import Domain
-from rbtofe.geometry.ground import Ground
-from rbtofe.results.fields import cell_function
 
 type PathName = str | PathLike[str]
 
@@ -167,7 +167,9 @@ def assess(
             with naming("--design"):
                 density = read_density(Path(design), cells)
         else:
-            density = run.model.design.fill(design / (cells.section if isinstance(cells, Ground) else 1))
+            density = run.model.design.fill(
+                design / (cells.section if isinstance(cells, Ground) else 1)
+            )
         return _result(run, run.finish(density, "assessed", estimator, estimator))
 
 

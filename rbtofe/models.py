@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, naming, suggest
+from rbtofe.common.messages import keeping_warnings
 from rbtofe.design.maps import Chain, PassiveRegions
 from rbtofe.mechanics.closed_form import Formula, FormulaResponse, Ranges
 from rbtofe.mechanics.limits import Limit
@@ -24,7 +25,6 @@ from rbtofe.problem.schema import OptimizeTable, SystemTable, TargetTable
 from rbtofe.problem.task import choose_formulation
 from rbtofe.reliability.nataf import RandomVector
 from rbtofe.results.summary import FORMAT, describe_limits, strict
-from rbtofe.common.messages import keeping_warnings
 
 type Targets = float | Mapping[str, float] | None
 

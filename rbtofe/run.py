@@ -1,6 +1,5 @@
 """One run, from its model to its verified and written result. All of it is collective."""
 
-import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,10 +18,10 @@ from rbtofe.common.messages import keeping_warnings, muted
 from rbtofe.common.parallel import Comm, on_root, warn
 from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.structure import State, volume
-from rbtofe.optimization.part import Part, cut_bars, meeting
 from rbtofe.optimization.formulations import FORMULATIONS, create_constraints
 from rbtofe.optimization.loop import Iteration
 from rbtofe.optimization.model import Model
+from rbtofe.optimization.part import Part, cut_bars, meeting
 from rbtofe.optimization.verification import CHECK_RTOL
 from rbtofe.problem.model import build_model
 from rbtofe.problem.schema import ProblemFile
@@ -95,12 +94,16 @@ class Run:
             self.model, state, formulation, safety_factor(spec), estimator, spec.optimize.seed
         )
 
-    def _extract(self, density: Floats, estimator: str) -> tuple[Part | None, dict[str, Any] | None]:
+    def _extract(
+        self, density: Floats, estimator: str
+    ) -> tuple[Part | None, dict[str, Any] | None]:
         spec, structure = self._spec, self.model.structure
         if spec.truss is None:
             return None, None
         judge = FORMULATIONS["deterministic" if spec.optimize.method == "deterministic" else "auto"]
-        constraints, _ = create_constraints(self.model, judge, safety_factor(spec), spec.optimize.seed)
+        constraints, _ = create_constraints(
+            self.model, judge, safety_factor(spec), spec.optimize.seed
+        )
         part = cut_bars(structure, density, spec.truss.cutoff, meeting(structure.comm, constraints))
         filled = volume(structure, part.density)
         entry = {

@@ -45,7 +45,10 @@ class Convolution:
         reach = np.minimum(radius / spacing, extent + beyond).astype(int)
         self._shape = tuple(fft.next_fast_len(int(n), real=True) for n in extent + 1 + 2 * reach)
         inside = np.all((places >= -reach) & (places <= extent + reach), axis=1)
-        self.size, self.needed = int(np.prod(self._shape, dtype=float)), np.flatnonzero(inside[count:])
+        self.size, self.needed = (
+            int(np.prod(self._shape, dtype=float)),
+            np.flatnonzero(inside[count:]),
+        )
         self._places, self._count = tuple((places[inside] + reach).T), count
         self._spacing, self._radius, self._reach = spacing, radius, reach
         self._spectrum: Floats | None = None
@@ -63,4 +66,6 @@ class Convolution:
         box.ravel()[self._flat] = values
         spectrum = fft.rfftn(box)
         spectrum *= self._spectrum
-        return fft.irfftn(spectrum, self._shape, overwrite_x=True).ravel()[self._flat[: self._count]]
+        return fft.irfftn(spectrum, self._shape, overwrite_x=True).ravel()[
+            self._flat[: self._count]
+        ]

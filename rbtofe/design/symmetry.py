@@ -1,6 +1,7 @@
 """Mirror symmetry and pattern repetition: cells that are images of each other share their mean."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 from scipy import spatial
@@ -94,7 +95,8 @@ class Orbits:
         inside = cells.midpoints - cells.lower
         inside -= self._period * (np.floor((inside + cells.tolerance) / self._period) + 0.5)
         if isinstance(cells, Ground):
-            return np.min([self._bar_keys(inside @ m, cells.spans @ m) for m in group], axis=0)
+            images = (self._bar_keys(inside @ each, cells.spans @ each) for each in group)
+            return reduce(np.minimum, images)
         best = np.argmax([inside @ (each @ _GENERIC[: cells.dim]) for each in group], axis=0)
         folded = np.einsum("ci,cij->cj", inside, np.array(group)[best])
         found = self._nearest(cells.lower + self._period / 2 + folded)
@@ -102,14 +104,17 @@ class Orbits:
 
     def _bar_keys(self, middles: Floats, spans: Floats) -> Indices:
         """A hash of where bars lie in the pattern and how they run."""
-        step = np.array([np.diff(np.unique(along)).min() for along in self._cells.coordinates.T]) / 2
+        step = (
+            np.array([np.diff(np.unique(along)).min() for along in self._cells.coordinates.T]) / 2
+        )
         places = np.round((middles + self._period / 2) / step).astype(np.int64)
-        places = np.where(self._counts > 1, places % np.round(self._period / step).astype(int), places)
+        places = np.where(
+            self._counts > 1, places % np.round(self._period / step).astype(int), places
+        )
         ways = np.round(spans / step).astype(np.int64)
         ways *= np.sign(ways @ _GENERIC[: len(step)]).astype(np.int64)[:, None]
         factors = np.random.default_rng(0).integers(2**62, size=2 * len(step)) | 1
         return np.hstack([places, ways]) @ factors & (2**62 - 1)
-
 
 
 def _reflection(name: str, dim: int) -> Floats:

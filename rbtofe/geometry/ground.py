@@ -47,7 +47,7 @@ class Ground(Cells):
         points = domain.lower + spacing * np.indices(counts).reshape(domain.dim, -1).T
         if domain.volume < (1 - 1e-9) * np.prod(domain.upper - domain.lower):
             bars = bars[touching(domain, points, self._reach)[bars].all(axis=1)]
-            bars = bars[holds_segments(domain, *points[bars.T], self._reach)]
+            bars = bars[holds_segments(domain, points[bars[:, 0]], points[bars[:, 1]], self._reach)]
         if len(bars) < comm.size:
             raise InputError(f"only {len(bars)} bars lie inside the domain. Use more nodes.")
         used, bars = np.unique(bars, return_inverse=True)
@@ -66,7 +66,9 @@ class Ground(Cells):
     def nearest(self, point: Floats) -> Mask:
         """The node that stands for a point."""
         if len(point) != self.dim:
-            raise InputError(f"the point has {len(point)} coordinates, but the truss is {self.dim}D.")
+            raise InputError(
+                f"the point has {len(point)} coordinates, but the truss is {self.dim}D."
+            )
         distance, node = self._tree.query(point)
         if distance > self._reach:
             if not touching(self._domain, point[None], 0.1 * self._domain.cell_size)[0]:
@@ -103,7 +105,9 @@ class Ground(Cells):
 def bar_steps(counts: Sequence[int], level: int, room: float) -> Indices:
     """The steps from a node to those that it sees, if the bars fit in `room`. Not collective."""
     if prod(counts) > MOST_NODES:
-        raise InputError(f"{prod(counts):,} nodes are more than the {MOST_NODES:,} allowed. {_REMEDY}")
+        raise InputError(
+            f"{prod(counts):,} nodes are more than the {MOST_NODES:,} allowed. {_REMEDY}"
+        )
     reach = np.minimum(level, np.array(counts) - 1)
     steps = np.indices(2 * reach + 1, np.int32).reshape(len(counts), -1).T - reach.astype(np.int32)
     steps = steps[len(steps) // 2 + 1 :]  # one of each opposite pair

@@ -13,7 +13,10 @@ def nearest_numbers(
 ) -> Indices:
     """For each query, the number of the nearest point; −1 if that one's reach falls short of it."""
     margin = reaches.max(initial=0)
-    box = (points.min(axis=0, initial=np.inf) - margin, points.max(axis=0, initial=-np.inf) + margin)
+    box = (
+        points.min(axis=0, initial=np.inf) - margin,
+        points.max(axis=0, initial=-np.inf) + margin,
+    )
     asked = [
         np.flatnonzero(np.all((queries >= low) & (queries <= high), axis=1))
         for low, high in comm.allgather(box)

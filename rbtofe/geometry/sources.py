@@ -105,7 +105,9 @@ def _split(data: MeshData, ranks: int) -> list[MeshData]:
 def create_domain(comm: Comm, data: MeshData, partitioner: Callable | None = None) -> Domain:
     """Distribute a mesh, by DOLFINx's own partitioner or the one given."""
     element = basix.ufl.element("Lagrange", data.cell_type, 1, shape=data.points.shape[1:])
-    domain = Domain(dolfinx.mesh.create_mesh(comm, data.cells, ufl.Mesh(element), data.points, partitioner))
+    domain = Domain(
+        dolfinx.mesh.create_mesh(comm, data.cells, ufl.Mesh(element), data.points, partitioner)
+    )
     for group in data.groups:
         region = _distribute(domain, group)
         for name in set(group.names):

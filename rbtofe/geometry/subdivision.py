@@ -34,7 +34,7 @@ class Subdivision:
 
 
 def subdivide(domain: Domain, cell_nodes: Indices, parts: int) -> Subdivision:
-    """Cut each edge into `parts`, for elements with their corners in the given order. Collective."""
+    """Cut each edge into `parts`, for elements with corners in the given order. Collective."""
     comm, node_map, count = domain.comm, domain.node_map, parts**domain.dim
     require_room(comm, domain.dim, domain.cell_count * count)
     nodes, children = scheme = even_scheme(domain.dim, cell_nodes.shape[1], parts)

@@ -167,7 +167,10 @@ def _bounds(model: Model, task: Task, start: Floats | float) -> Bounds:
     extra = len(task.auxiliary.values) * (model.structure.comm.rank == 0)
     own, lower, upper = np.arange(count + extra) < count, 1e-7 * task.conlin, 1.0
     if model.sizes is not None:
-        lower, upper = model.sizes.least or 1e-6 * np.min(start), model.sizes.most or 1e9 * np.max(start)
+        lower, upper = (
+            model.sizes.least or 1e-6 * float(np.min(start)),
+            model.sizes.most or 1e9 * float(np.max(start)),
+        )
     relative = own & (task.conlin or model.sizes is not None)
     return Bounds(np.where(own, lower, 0), np.where(own, upper, 1), relative, task.conlin)
 

@@ -60,7 +60,9 @@ class Stepper:
         """The design to try after `point`. In a landing, every step is shorter than the last."""
         base = self._base
         if base is not None and point.violation > base.values.max(initial=0) + _COLLAPSE:
-            taken = np.max(np.abs(point.x - base.x) / self._optimizer.bounds.unit(base.x), initial=0)
+            taken = np.max(
+                np.abs(point.x - base.x) / self._optimizer.bounds.unit(base.x), initial=0
+            )
             self._move, point = 0.4 * max(self._comm.allgather(taken)), base
         elif landing:
             self._move = min(1.5 * self._move, max(0.3 * self._move, 3 * self._least_move(point)))

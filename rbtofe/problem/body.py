@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from rbtofe.common.errors import InputError, naming, require_memory
+from rbtofe.common.errors import InputError, naming
 from rbtofe.common.parallel import Comm, memory
 from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.ground import Ground, bar_steps
@@ -25,7 +25,9 @@ def build_places(comm: Comm, spec: ProblemFile, folder: Path) -> Places:
         return Places(domain, None, depth)
     with naming("truss.nodes"):
         _require_counts(truss.nodes, domain.dim)
-        return Places(domain, Ground(domain, truss.nodes, truss.level or max(truss.nodes), depth), depth)
+        return Places(
+            domain, Ground(domain, truss.nodes, truss.level or max(truss.nodes), depth), depth
+        )
 
 
 def _require_counts(nodes: tuple[int, ...], dim: int) -> None:

@@ -10,15 +10,13 @@ from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.errors import InputError, naming
 from rbtofe.common.parallel import total
 from rbtofe.geometry.domain import Domain, Region
-from rbtofe.geometry.points import nearest_node
-from rbtofe.geometry.regions import AXES, Selector, select_nodes, select_region
+from rbtofe.geometry.regions import AXES, Selector, select_region
 from rbtofe.mechanics.loads import Factor, Pattern, turning_parts
 from rbtofe.mechanics.nodal_loads import nodal_measure, unit_pressure
 from rbtofe.mechanics.supports import require_held
 from rbtofe.problem.places import Places
 from rbtofe.problem.schema import LimitTable, LoadTable, SupportTable
 from rbtofe.problem.variables import Variables
-
 
 type Profile = Mapping[str, Sequence[float]] | None
 
@@ -42,7 +40,9 @@ def build_supports(places: Places, tables: Sequence[SupportTable]) -> Mask:
     return fixed
 
 
-def build_patterns(places: Places, key: str, table: LoadTable, variables: Variables) -> list[Pattern]:
+def build_patterns(
+    places: Places, key: str, table: LoadTable, variables: Variables
+) -> list[Pattern]:
     """One load as patterns: a single one, or three if its angle is random."""
     domain = places.domain
     forces, scale = _nodal_forces(places, key, table), variables.quantity(table.scale)

@@ -6,26 +6,20 @@ from pathlib import Path
 
 import numpy as np
 
-from rbtofe.common.arrays import Floats, Mask
+from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, SolverError
-from rbtofe.common.parallel import Comm, warn
-from rbtofe.design.cone import ConeFilter
-from rbtofe.design.helmholtz import HelmholtzFilter
-from rbtofe.design.maps import PassiveRegions
-from rbtofe.geometry.domain import Domain
-from rbtofe.geometry.regions import select_cells
-from rbtofe.geometry.sources import create_box, read_domain
+from rbtofe.common.parallel import Comm
 from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.elasticity import Law
-from rbtofe.problem.body import build_elements, build_places
-from rbtofe.problem.design import build_design
 from rbtofe.mechanics.loads import Basis, Factor, Loading, Pattern
 from rbtofe.mechanics.measures import Compliance
 from rbtofe.mechanics.responses import LinearResponse
 from rbtofe.optimization.model import Model, Sizes
+from rbtofe.problem.body import build_elements, build_places
 from rbtofe.problem.boundary import build_patterns, build_probes, build_supports
+from rbtofe.problem.design import build_design
 from rbtofe.problem.limits import build_limit, build_measure, build_system
-from rbtofe.problem.schema import DesignTable, DomainTable, ProblemFile
+from rbtofe.problem.schema import ProblemFile
 from rbtofe.problem.variables import Variables
 from rbtofe.solvers.linear import SolverSettings
 
@@ -58,7 +52,9 @@ def build_model(comm: Comm, spec: ProblemFile, folder: Path) -> Model[Elastic]:
     settings, sizes = SolverSettings(spec.solver.method, spec.solver.rtol, options), None
     if spec.truss is None or places.ground is None:
         cells, law = nodes if cut is None else cut.fine, Law(spec.design.penalty)
-        structure = Elastic(nodes, cells, elements, fixed, basis.vectors, law, settings, places.depth)
+        structure = Elastic(
+            nodes, cells, elements, fixed, basis.vectors, law, settings, places.depth
+        )
     else:
         settings = replace(settings, method="direct")
         structure = Elastic(nodes, nodes, elements, fixed, basis.vectors, Law(1, 0), settings)
@@ -107,5 +103,3 @@ def _loadings(patterns: Sequence[Pattern], coordinates: Floats) -> dict[str | No
         factors = tuple(patterns[index].factor for index in acting)
         loadings[case] = Loading(factors, coordinates[acting])
     return loadings
-
-

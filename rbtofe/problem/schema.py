@@ -258,7 +258,9 @@ class DesignTable(Table):
     penalty: Annotated[float, number("from 1 to 10", lambda v: 1 <= v <= 10)] = 3.0
     projection: bool = False
     initial: Positive | None = None
-    resolution: Annotated[int, number("a whole number from 1 to 20", lambda v: v in range(1, 21))] = 1
+    resolution: Annotated[
+        int, number("a whole number from 1 to 20", lambda v: v in range(1, 21))
+    ] = 1
     mirror: Annotated[tuple[Annotated[str, one_of(MIRRORS)], ...], ONE_OR_MORE] = ()
     repeat: dict[Axis, Annotated[int, whole(1)]] = {}
     solid: Annotated[tuple[Region, ...], ONE_OR_MORE] = ()
@@ -331,10 +333,14 @@ class ProblemFile(Table):
         box, design = self.domain.box, self.design
         if self.truss is None:
             if box is not None and self.domain.cells is None:
-                raise ValueError(f"domain: cells must give {len(box)} counts, one for each side of box.")
+                raise ValueError(
+                    f"domain: cells must give {len(box)} counts, one for each side of box."
+                )
             if (design.initial or 1) > 1:
                 raise ValueError(f"design.initial: must be at most 1, not {design.initial}.")
         for key in ("resolution", "projection", "solid", "void") if self.truss else ():
             if getattr(design, key) != getattr(DesignTable(), key):
-                raise ValueError(f"design.{key}: applies to a continuum, not to a truss. Remove it.")
+                raise ValueError(
+                    f"design.{key}: applies to a continuum, not to a truss. Remove it."
+                )
         return self

@@ -104,7 +104,9 @@ def _any_all_or_sets(value: Any) -> Any:
 
 def _profile(value: Any) -> Any:
     if not isinstance(value, Mapping) or any(len(_listed(each)) < 2 for each in value.values()):
-        raise ValueError(f"expected factors along an axis, such as {{ z = [0.5, 1] }}, not {value!r}.")
+        raise ValueError(
+            f"expected factors along an axis, such as {{ z = [0.5, 1] }}, not {value!r}."
+        )
     return {axis: _listed(factors) for axis, factors in value.items()}
 
 

@@ -89,7 +89,7 @@ def hybrid_mean_value(state: LimitState, way: Floats, radius: float) -> Probe:
         if current.settled or state.size == 1:
             break
         swings = len(normals) > 2 and (normals[-1] - normals[-2]) @ (normals[-2] - normals[-3]) <= 0
-        current = probe(state, sum(normals[-3:]) if swings else normals[-1], radius)
+        current = probe(state, np.sum(normals[-3:], axis=0) if swings else normals[-1], radius)
         normals.append(current.normal)
         best = current if side * current.value <= side * best.value else best
     if best.settled:
@@ -119,7 +119,7 @@ def common_level(probes: Sequence[Probe], pf: float) -> tuple[Quantile, Floats]:
         tails = special.log_ndtr((level - values) / slopes - radii) + log_factors
         return float(np.logaddexp.reduce(tails) - np.log(pf))
 
-    low, level = levels(0.99 / len(probes)).min(), float(levels(1).min())
+    low, level = float(levels(0.99 / len(probes)).min()), float(levels(1).min())
     if len(probes) > 1 and surplus(low) < 0 < surplus(level):
         level = optimize.brentq(surplus, low, level, xtol=1e-12 * (level - low))
     radii = radii + (values - level) / slopes

@@ -115,7 +115,7 @@ class Index:
         if index is None or abs(index.level - target) > 1.5:
             return self.far.find(state, pf, precise)
         # Over the sum of its weights, a surplus in β is a margin in the units of g.
-        slope = 1 / index.weights.sum()
+        slope = 1 / float(index.weights.sum())
         return Quantile(
             slope * (index.level - target),
             index.points,

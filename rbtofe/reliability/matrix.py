@@ -75,7 +75,7 @@ class MatrixMethod:
             )
         failed = np.arange(2**size) >> np.arange(size)[::-1, None] & 1
         self._half = size // 2
-        states = event.margin(1 - failed.astype(np.int8)) <= 0
+        states = event.margin(1 - failed.astype(np.float16)) <= 0
         self._event = states.reshape(2**self._half, -1).astype(float)
 
     def integrate(

@@ -21,15 +21,17 @@ def write_design(
 
     A truss has no XDMF file, and is always gathered. Rank 0 gets what was gathered.
     """
-    fields = {"area": cells.section * density} if isinstance(cells, Ground) else {"density": density}
+    fields = (
+        {"area": cells.section * density} if isinstance(cells, Ground) else {"density": density}
+    )
     fields |= {} if solid is None else {"solid": solid}
     if isinstance(cells, Domain):
         write_xdmf(folder / "design.xdmf", cells, fields)
         if vtu is None and cells.cell_count > _MOST_GATHERED_CELLS:
             warn(
                 cells.comm,
-                f"design.vtu and the picture would gather {cells.cell_count:,} cells on one rank, so "
-                "design.xdmf alone is written. output.vtu = true writes them all the same.",
+                f"design.vtu and the picture would gather {cells.cell_count:,} cells on one rank, "
+                "so design.xdmf alone is written. output.vtu = true writes them all the same.",
             )
             return None
         if vtu is False:

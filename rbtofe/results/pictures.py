@@ -33,7 +33,10 @@ def draw_design(path: Path, design: WholeDesign) -> None:
 
 def _add_bars(plotter: pyvista.Plotter, design: WholeDesign) -> None:
     """In 2D a bar's width follows its area, and in 3D its diameter does as the root."""
-    shares, extent = design.fields["area"] / design.fields["area"].max(), np.ptp(design.points, axis=0)
+    shares, extent = (
+        design.fields["area"] / design.fields["area"].max(),
+        np.ptp(design.points, axis=0),
+    )
     shown = np.argsort(-shares)[: min(20_000, np.sum(shares >= _THINNEST_BAR))]
     lines = pyvista.line_segments_from_points(design.points[design.cells[shown]].reshape(-1, 3))
     thickest = min(0.01 * np.linalg.norm(extent), 0.04 * extent[extent > 0].min())

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pyvista
 
-from rbtofe.common.arrays import Floats, Indices
+from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError
 from rbtofe.results.folder import atomically
 from rbtofe.results.whole import WholeDesign
@@ -58,5 +58,3 @@ def read_design(path: Path, name: str) -> tuple[Floats, Floats]:
     if set(grid.celltypes) != {pyvista.CellType.LINE}:
         raise InputError(f"{path} holds other cells than bars.")
     return np.array(grid.points[grid.cell_connectivity]).reshape(-1, 6), density
-
-

@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import dolfinx
 import numpy as np
-import ufl
 from scipy import sparse
 
 from rbtofe.common.arrays import Floats, Indices
@@ -137,5 +135,3 @@ def create_elements(
     empty = ElementMatrices(halves, shape_of[:0], cell_nodes[:0])
     empty.energies(np.ones((0, empty.block, 1)), np.eye(1))
     return ElementMatrices(halves, shape_of, cell_nodes)
-
-

@@ -46,7 +46,10 @@ class FormKernel:
     def elements(self) -> ElementMatrices:
         """The matrices of the mesh's own cells."""
         return create_elements(
-            lambda part: self(self.outlines[part]), len(self.outlines), self.shape_of, self.cell_nodes
+            lambda part: self(self.outlines[part]),
+            len(self.outlines),
+            self.shape_of,
+            self.cell_nodes,
         )
 
 

@@ -6,6 +6,7 @@ element's matrix is the cell's own matrix, seen through those functions. Nothing
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import prod
 from typing import Self
 
 import numpy as np
@@ -36,7 +37,7 @@ class Subcells(ElementMatrices):
     def create(cls, kernel: FormKernel, shares: Floats, children: Indices) -> Self:
         """From the element's shape functions at each density cell's corners."""
         outline = to_halves(kernel(kernel.outlines[:0])).shape[1:]
-        parts = np.empty((len(kernel.outlines), len(shares), np.prod(outline)))
+        parts = np.empty((len(kernel.outlines), len(shares), prod(outline)))
         for start in range(0, len(parts), _CHUNK):
             corners = shares @ kernel.outlines[start : start + _CHUNK, None]
             own = kernel(corners.reshape(-1, *corners.shape[2:]))
@@ -71,7 +72,9 @@ class Subcells(ElementMatrices):
         places = np.arange((corners * self.block) ** 2).reshape(1, *(corners, self.block) * 2)
         entries = places.transpose(0, 1, 3, 4, 2)[0, *np.triu_indices(corners)].ravel()
         for rows, parts in self._chunks():
-            moves = modes[self.cell_nodes[rows]].reshape(rows.stop - rows.start, corners * self.block, -1)
+            moves = modes[self.cell_nodes[rows]].reshape(
+                rows.stop - rows.start, corners * self.block, -1
+            )
             products = ((2 * values * moves) @ moves.mT).reshape(len(moves), -1)[:, entries]
             energies[self.children[rows]] = _times(products, parts.mT)
         return energies

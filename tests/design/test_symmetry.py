@@ -43,7 +43,9 @@ def test_images_are_equal_to_the_last_bit_and_others_free(build, design, image, 
     centres, maps = model.structure.domain.midpoints, model.design
     x, way = wavy(centres), wavy(centres, 1) - 0.6
     slope = dot(maps.adjoint(2 * maps.forward(x) * wavy(centres, 2)), way)
-    assert gradient_error(lambda x: dot(maps.forward(x) ** 2, wavy(centres, 2)), x, way, slope) < 1e-8
+    assert (
+        gradient_error(lambda x: dot(maps.forward(x) ** 2, wavy(centres, 2)), x, way, slope) < 1e-8
+    )
 
 
 def test_a_solid_region_is_mirrored_too(build):
@@ -62,7 +64,11 @@ def test_an_unstructured_mesh_is_mapped_by_nearest_cell(build, folder):
 
 
 def test_a_domain_without_the_symmetry_is_refused(build, folder):
-    cut = PLATE + "Disk(2) = {2, 1, 0, 0.4}; BooleanDifference{ Surface{1}; Delete; }{ Surface{2}; Delete; }\n"
+    cut = (
+        PLATE
+        + "Disk(2) = {2, 1, 0, 0.4};"
+    cut += "BooleanDifference{ Surface{1}; Delete; }{ Surface{2}; Delete; }\n"
+    )
     tables = beam(domain={"geometry": str(write(folder / "a.geo", cut))})
     for design, words in (
         ({"mirror": "y"}, "lacks the symmetry of mirror 'y'"),

@@ -3,15 +3,13 @@
 import numpy as np
 import pytest
 
-from rbtofe import InputError
-
 import rbtofe
+from rbtofe import InputError
 from rbtofe.problem.body import build_places
 from rbtofe.problem.boundary import build_patterns
 from rbtofe.problem.variables import Variables
 
-from support import ROOT, WORLD, dot
-from support import CELL_TYPES, WORLD, beam, box, normal, write
+from support import CELL_TYPES, ROOT, WORLD, beam, box, dot, normal, write
 
 pytestmark = pytest.mark.ranks
 
@@ -128,7 +126,8 @@ def test_one_cell_for_each_rank_works_and_fewer_are_refused(build):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize(
-    ("load", "resultant"), [({"force": [0, -6]}, -6), ({"traction": [0, -2]}, -3), ({"pressure": 2}, -3)]
+    ("load", "resultant"),
+    [({"force": [0, -6]}, -6), ({"traction": [0, -2]}, -3), ({"pressure": 2}, -3)],
 )
 def test_a_linear_profile_has_its_total_and_its_centre(load, resultant):
     spec = rbtofe.load(beam(load=[load | {"on": {"y": 1}, "profile": {"x": [0.5, 1]}}]))._spec
@@ -136,4 +135,6 @@ def test_a_linear_profile_has_its_total_and_its_centre(load, resultant):
     (pattern,) = build_patterns(places, "load", spec.load[0], Variables(spec))
     down = pattern.forces[:, 1]
     assert dot(down, 1) == pytest.approx(resultant)
-    assert dot(down, places.nodes.coordinates[: len(down), 0]) / resultant == pytest.approx(10 / 9, 1e-3)
+    assert dot(down, places.nodes.coordinates[: len(down), 0]) / resultant == pytest.approx(
+        10 / 9, 1e-3
+    )

@@ -1,9 +1,10 @@
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import pyvista
 from hypothesis import given
 from hypothesis import strategies as st
-from mpi4py import MPI
 from scipy import stats
 
 import rbtofe
@@ -84,7 +85,9 @@ def test_responses_and_gradients_against_a_dense_truss(build, dim):
     structure, ground, x = model.structure, model.structure.domain, np.ones((1, 1))
     density, way = wavy(ground.midpoints + ground.spans), wavy(ground.midpoints, 1) - 0.5
     stiffness = np.zeros((ground.coordinates.size,) * 2)
-    for ends, span, area in zip(ground.cell_nodes, ground.spans, density * ground.section, strict=True):
+    for ends, span, area in zip(
+        ground.cell_nodes, ground.spans, density * ground.section, strict=True
+    ):
         pull = np.zeros(ground.coordinates.shape)
         pull[ends] = [-span, span]
         stiffness += 7 * area / np.linalg.norm(span) ** 3 * np.outer(pull, pull)
@@ -94,19 +97,29 @@ def test_responses_and_gradients_against_a_dense_truss(build, dim):
     response, state = model.compliances[0], structure.analyze(density)
     assert response.value(state, x) == pytest.approx(load @ np.linalg.solve(stiffness, load))
     slope = dot(response.design_gradient(state, x, np.ones(1)), way)
-    assert gradient_error(lambda d: response.value(structure.analyze(d), x), density, way, slope) < 1e-8
+    assert (
+        gradient_error(lambda d: response.value(structure.analyze(d), x), density, way, slope)
+        < 1e-8
+    )
 
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("optimizer", ["mma", "conlin"])
 def test_michells_two_bars_and_their_files(optimizer, folder):
-    tables = truss(domain={"box": [1, 2]}, truss={"nodes": [3, 5]}, optimize={"optimizer": optimizer})
+    tables = truss(
+        domain={"box": [1, 2]}, truss={"nodes": [3, 5]}, optimize={"optimizer": optimizer}
+    )
     problem = rbtofe.load(tables, {"load.0.at": [1, 1]})
     result = rbtofe.optimize(problem, folder)
     summary = result.summary
-    assert (result.status, summary["volume"]) == ("converged", pytest.approx(4 * 1.6**2 / 250, 1e-3))
+    assert (result.status, summary["volume"]) == (
+        "converged",
+        pytest.approx(4 * 1.6**2 / 250, 1e-3),
+    )
     assert (summary["solid"]["cells"], summary["solid"]["met"]) == (4, True)
-    assert dot(result.areas, np.linalg.norm(np.diff(result.bars, axis=1)[:, 0], axis=1)) == pytest.approx(summary["volume"])
+    assert dot(
+        result.areas, np.linalg.norm(np.diff(result.bars, axis=1)[:, 0], axis=1)
+    ) == pytest.approx(summary["volume"])
     grid = pyvista.read(folder / "design.vtu").compute_cell_sizes()
     assert grid["Length"] @ grid["area"] == pytest.approx(summary["volume"])
     again = rbtofe.assess(rbtofe.load(problem.tables, comm=MPI.COMM_SELF), folder).summary
@@ -117,18 +130,24 @@ def test_michells_two_bars_and_their_files(optimizer, folder):
 
 def test_a_cut_that_leaves_a_mechanism_is_called_one():
     loads = [{"at": [2, 0.5], "force": [1, 0]}, {"at": [2, 0.5], "force": [0, 1], "scale": "F"}]
-    tables = truss(random={"F": normal(0, 1e-4)}, load=loads, truss={"nodes": [5, 3], "cutoff": 0.3})
+    tables = truss(
+        random={"F": normal(0, 1e-4)}, load=loads, truss={"nodes": [5, 3], "cutoff": 0.3}
+    )
     summary = rbtofe.optimize(rbtofe.load(tables, {"truss.level": 1})).summary
-    assert (summary["met"], summary["solid"]["mechanism"], summary["solid"]["met"]) == (True, True, False)
+    assert (summary["met"], summary["solid"]["mechanism"], summary["solid"]["met"]) == (
+        True,
+        True,
+        False,
+    )
 
 
 def test_a_displacement_limit_under_a_spread_load_a_largest_area_and_a_mirror():
-    tip = {"response": "displacement", "at": [2, 0.5], "max": 1000, "beta": 2}
+    tip = {"response": "displacement", "at": [2, 0.5], "max": 100, "beta": 2}
     load = {"on": {"y": 1}, "traction": [0, -1], "scale": "F"}
-    tables = truss(load=[load], limit={"tip": tip}, design={"mirror": "y"})
-    result = rbtofe.optimize(rbtofe.load(tables, {"truss.max_area": 0.01}))
+    tables = truss(load=[load], limit=beam()["limit"] | {"tip": tip}, design={"mirror": "y"})
+    result = rbtofe.optimize(rbtofe.load(tables, {"truss.max_area": 0.05}))
     assert result.summary["limits"]["tip"]["verified"]["beta"] == pytest.approx(2, abs=0.01)
-    assert result.areas.max() == pytest.approx(0.01)
+    assert result.areas.max() == pytest.approx(0.05)
     middles = result.bars.mean(axis=1)[:, 1]
     assert result.areas @ (middles - 0.5) == pytest.approx(0, abs=1e-12)
     hopeless = rbtofe.optimize(rbtofe.load(truss(), {"truss.max_area": 1e-4}))

@@ -56,4 +56,6 @@ def test_the_manual_names_every_key():
     manual = (ROOT / "docs" / "problem-file.md").read_text()
     named = set(re.findall(r"`\[*(\w+)", manual))
     tables = [each for each in vars(schema).values() if isinstance(each, type(schema.Table))]
-    assert {key for table in tables if table.__name__ != "BaseModel" for key in table.model_fields} <= named
+    assert {
+        key for table in tables if table.__name__ != "BaseModel" for key in table.model_fields
+    } <= named

@@ -51,8 +51,9 @@ for formula, marginals, gaussian in json.loads(sys.argv[1]):
     margin = ot.CompositeRandomVector(function, ot.RandomVector(joint))
     solver = ot.Cobyla()
     solver.setMaximumCallsNumber(100000)
-    for kind in ("Absolute", "Relative", "Residual", "Constraint"):
+    for kind in ("Absolute", "Relative", "Residual"):
         getattr(solver, f"setMaximum{kind}Error")(1e-10)
+    solver.setMaximumConstraintError(1e-7)
     solver.setStartingPoint(joint.getMean())
     sorm = ot.SORM(solver, ot.ThresholdEvent(margin, ot.Less(), 0))
     sorm.run()

@@ -11,8 +11,8 @@ from rbtofe.mechanics.elasticity import elasticity_form
 from rbtofe.solvers.assembled import Assembled
 from rbtofe.solvers.background import first_spacing, lay_grids
 from rbtofe.solvers.congruent import CongruentOperator, fills_grid
-from rbtofe.solvers.forms import tabulate_elements
 from rbtofe.solvers.finest import FinestLevel
+from rbtofe.solvers.forms import tabulate_elements
 from rbtofe.solvers.galerkin import Transfer
 from rbtofe.solvers.sharing import SharedNodes
 from rbtofe.solvers.shells import Shells

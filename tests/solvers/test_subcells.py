@@ -1,8 +1,9 @@
 """Multiresolution."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
-from mpi4py import MPI
 from scipy import spatial
 
 import rbtofe
@@ -26,9 +27,15 @@ def test_cells_tile_their_element_and_have_its_stiffness_and_a_gradient(build, c
     expected = coarse.analyze(wavy(coarse.domain.midpoints)).flexibility
     assert structure.analyze(blocky).flexibility == pytest.approx(expected, rel=1e-9, abs=1e-9)
 
-    density, way, limit = wavy(3 * domain.midpoints), wavy(domain.midpoints, 1) - 0.5, fine.limits[2]
+    density, way, limit = (
+        wavy(3 * domain.midpoints),
+        wavy(domain.midpoints, 1) - 0.5,
+        fine.limits[2],
+    )
     slope = dot(limit.design_gradient(structure.analyze(density), x, np.ones(1)), way)
-    assert gradient_error(lambda d: limit.margin(structure.analyze(d), x), density, way, slope) < 1e-7
+    assert (
+        gradient_error(lambda d: limit.margin(structure.analyze(d), x), density, way, slope) < 1e-7
+    )
 
 
 def test_layers_inside_an_element_bend_as_a_sandwich(build):
@@ -68,6 +75,8 @@ def test_a_run_meets_its_target_at_the_fine_resolution_and_a_small_radius_warns(
     summary = rbtofe.optimize(problem, folder).summary
     assert (summary["cells"], summary["dofs"], summary["warnings"]) == (4 * 288, 650, [])
     assert summary["limits"]["stiffness"]["verified"]["beta"] == pytest.approx(3, abs=0.01)
-    again = rbtofe.assess(rbtofe.load(problem.tables, {"design.filter_radius": 0.06}), folder).summary
+    again = rbtofe.assess(
+        rbtofe.load(problem.tables, {"design.filter_radius": 0.06}), folder
+    ).summary
     assert again["volume"] == pytest.approx(summary["volume"])
     assert "stiffness that is not there" in again["warnings"][0]
