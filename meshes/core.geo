@@ -1,8 +1,9 @@
 // The core of a building: a square tube of cubes, one cube thick.
 DefineConstant[ side = 24, height = 120, cube = 2 ];
+Geometry.AutoCoherence = 0;
 
-Physical Volume("columns", 1) = {};
 lines[] = {0, cube, side - cube, side};
+columns[] = {};
 For i In {0:2}
   For j In {0:2}
     If (i != 1 || j != 1)
@@ -14,8 +15,11 @@ For i In {0:2}
       base[] = Extrude {0, along, 0} { Curve{edge[1]}; Layers{Round(along / cube)}; Recombine; };
       body[] = Extrude {0, 0, height} { Surface{base[1]}; Layers{Round(height / cube)}; Recombine; };
       If (i != 1 && j != 1)
-        Physical Volume("columns", 1) += {body[1]};
+        columns[] += body[1];
       EndIf
     EndIf
   EndFor
 EndFor
+Physical Volume("columns") = {columns[]};
+Mesh 3;
+Coherence Mesh;

@@ -73,17 +73,21 @@ def create_constraints(
 ) -> tuple[list[Constraint], Auxiliary]:
     """The constraints that enforce a model's limits, and the design variables that they add."""
 
-    def at_level(limit: Limit) -> AtLevel:
+    def at_level(limit: Limit, guide: bool = False) -> AtLevel:
         assert formulation.level is not None
+        if guide and formulation is _DIRECTIONAL:
+            return AtLevel(model, limit, levels.Integrated(seed, coarse=True))
         return AtLevel(model, limit, formulation.level(seed, formulation.corrected))
 
-    def at_mean(limit: Limit) -> Function:
+    def at_mean(limit: Limit, guide: bool) -> Function:
         return AtMean(model, limit)
 
-    def enforce(limit: Limit, create: Callable[[Limit], Function], parts: list[Limit]) -> None:
+    def enforce(
+        limit: Limit, create: Callable[[Limit, bool], Function], parts: list[Limit]
+    ) -> None:
         # The worst of several parts has a kink where they tie. Each alone shows MMA both sides.
-        constraints.append(Constraint(create(limit), limit, limit.monotone))
-        constraints.extend(Constraint(create(part)) for part in parts)
+        constraints.append(Constraint(create(limit, False), limit, limit.monotone))
+        constraints.extend(Constraint(create(part, True)) for part in parts)
 
     constraints: list[Constraint] = []
     for stated in model.limits:

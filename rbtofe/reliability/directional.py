@@ -20,11 +20,15 @@ _SMALLEST = 1e-290
 
 
 class Rule:
-    """Directions that follow the failure region, and stay fixed while it barely moves."""
+    """Directions that follow the failure region, and stay fixed while it barely moves.
 
-    def __init__(self, size: int, seed: int) -> None:
+    A `coarse` rule starts with a quarter of them.
+    """
+
+    def __init__(self, size: int, seed: int, coarse: bool = False) -> None:
         self._spread, self._seed = Spread.isotropic(size), seed
         self._count = 512 if size <= 2 else max(2048, 2 ** int(np.ceil(np.log2(64 * size))))
+        self._count //= 4 if coarse else 1
 
     def apply(self, integrate: Callable[[Directions], Crossings], precise: bool) -> Crossings:
         """Integrate, aiming the rule first; if `precise`, also enlarge it to a 0.2% error."""
@@ -93,8 +97,9 @@ def find_quantile(state: LimitState, pf: float, rule: Rule, precise: bool = Fals
     def integrate(directions: Directions) -> Crossings:
         nonlocal level, lowest
         rays = Rays(state, directions, tail=1e-5 * min(pf, 1 - pf))
-        level, lowest = _rough_level(rays, pf), rays.lowest_point()
-        level, found = _exact_level(rays, pf, level)
+        level, lowest = rays.sampled_quantile(pf), rays.lowest_point()
+        for rough in (True, False):
+            level, found = _solve_level(rays, pf, level, rough)
         return found
 
     found = rule.apply(integrate, precise)
@@ -104,33 +109,27 @@ def find_quantile(state: LimitState, pf: float, rule: Rule, precise: bool = Fals
     return Quantile(level, found.points, special.softmax(found.log_weights), float(width))
 
 
-def _rough_level(rays: Rays, pf: float) -> float:
-    """Bisect over the sampled values themselves, which is blind to the scale and poles of g."""
-    levels = np.sort(rays.values.ravel()[:: 1 + 2 * (rays.values.size // 8192)])
-    low, high = 0, len(levels) - 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        if rays.cross(levels[middle], rough=True).pf < pf:
-            low = middle
-        else:
-            high = middle
-    return float((levels[low] + levels[high]) / 2)
+def _solve_level(rays: Rays, pf: float, level: float, rough: bool) -> tuple[float, Crossings]:
+    """Newton's method on Φ⁻¹(P), which is nearly linear in the level, kept inside a bracket.
 
-
-def _exact_level(rays: Rays, pf: float, level: float) -> tuple[float, Crossings]:
-    """Newton's method on Φ⁻¹(P), which is nearly linear in the level, kept inside a bracket."""
+    Where it leaves the bracket, the median of the sampled values in there takes over. That is
+    blind to the scale and the poles of g.
+    """
     low, high = float(rays.values.min()), float(rays.values.max())
     target = special.ndtri(pf)
     for remaining in reversed(range(100)):
-        found = rays.cross(level)
+        found = rays.cross(level, rough=rough)
         index = special.ndtri(np.clip(found.pf, 0, 1))
         low, high = (level, high) if index < target else (low, level)
         closed = high - low <= 1e-14 * max(abs(low), abs(high))
         if abs(index - target) < 1e-9 or closed or not remaining:
             break
         if np.isfinite(index) and len(found.points):
-            log_rate = special.logsumexp(found.log_weights) + (index**2 + np.log(2 * np.pi)) / 2
+            log_rate = np.logaddexp.reduce(found.log_weights) + (index**2 + np.log(2 * np.pi)) / 2
             level += float((target - index) * np.exp(min(-log_rate, 700)))
-        if not low < level < high:
-            level = (low + high) / 2
+        if not low < level < high or (remaining < 92 and remaining % 2):
+            between = rays.values[(rays.values > low) & (rays.values < high)]
+            level = float(np.median(between)) if len(between) else (low + high) / 2
+        elif abs(index - target) < (0.02 if rough else 1e-5):  # the step leaves about its square
+            break
     return level, found

@@ -29,14 +29,15 @@ class Level(Protocol):
 
 @dataclass
 class Integrated:
-    """Directional integration, which gives the true quantile."""
+    """Directional integration, which gives the true quantile. See `Rule` for `coarse`."""
 
     seed: int
+    coarse: bool = False
     rule: Rule | None = None
 
     def find(self, state: LimitState, pf: float, precise: bool) -> Quantile:
         """See `Level`."""
-        self.rule = self.rule or Rule(state.size, self.seed)
+        self.rule = self.rule or Rule(state.size, self.seed, self.coarse)
         return find_quantile(state, pf, self.rule, precise)
 
 

@@ -15,6 +15,7 @@ FARTHEST = 37.0
 # Smooth families whose quantiles are slow, and the reach of the table that replaces them.
 _TABULATED = ("gumbel_r", "weibull_min", "gamma", "beta")
 _TABLE_REACH = 9
+_KNOTS = 128  # in each deviation
 
 
 def _lognormal(mean: float, std: float) -> Any:
@@ -129,8 +130,8 @@ class Marginal:
             self._log_std = math.log((above - self._shift) / (self._median - self._shift))
         self._table = None
         if self._family in _TABULATED:
-            knots = np.linspace(-_TABLE_REACH, _TABLE_REACH, 256 * _TABLE_REACH + 1)
-            self._table = interpolate.CubicSpline(knots, self._quantile(knots))
+            knots = np.linspace(-_TABLE_REACH, _TABLE_REACH, 2 * _KNOTS * _TABLE_REACH + 1)
+            self._table = interpolate.CubicSpline(knots, self._quantile(knots)).c
 
     def value(self, z: Floats) -> Floats:
         """The variable at standard normal values z."""
@@ -141,7 +142,15 @@ class Marginal:
             return self._shift + (self._median - self._shift) * np.exp(self._log_std * z)
         if self._table is None:
             return self._quantile(z)
-        x, far = self._table(z), np.abs(z) > _TABLE_REACH
+        # The knots are even, which spares the search that SciPy would make.
+        piece = np.clip(((z + _TABLE_REACH) * _KNOTS).astype(int), 0, self._table.shape[1] - 1)
+        rest, x, far = (
+            z + _TABLE_REACH - piece / _KNOTS,
+            self._table[0].take(piece),
+            np.abs(z) > _TABLE_REACH,
+        )
+        for coefficients in self._table[1:]:
+            x = x * rest + coefficients.take(piece)
         if far.any():
             x[far] = self._quantile(z[far])
         return x

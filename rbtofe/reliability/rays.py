@@ -125,10 +125,22 @@ class Rays:
         step, ray = np.unravel_index(np.argmin(self.values), self.values.shape)
         return self._radii[step] * self._directions.vectors[ray]
 
+    def sampled_quantile(self, pf: float) -> float:
+        """About that quantile, with each sampled value standing for its stretch of its ray."""
+        stride, edges = (
+            1 + 2 * (self.values.size // 16384),
+            (self._radii[1:] + self._radii[:-1]) / 2,
+        )
+        masses = -np.diff(special.chdtrc(self._state.size, edges**2), prepend=1, append=0)
+        values = self.values[:, ::stride].ravel()
+        order = np.argsort(values)
+        sums = np.cumsum(np.outer(masses, self._directions.weights[::stride]).ravel()[order])
+        return float(values[order[np.searchsorted(sums, pf * sums[-1])]])
+
     def cross(self, level: float, *, rough: bool = False) -> Crossings:
         """Every crossing of g = level; by linear interpolation alone if `rough`."""
         failed = self.values <= level
-        step, ray = np.nonzero(failed[1:] != failed[:-1])
+        step, ray = np.divmod(np.flatnonzero(failed[1:] != failed[:-1]), failed.shape[1])
         inner, outer = self._radii[step], self._radii[step + 1]
         slope = (self.values[step + 1, ray] - self.values[step, ray]) / (outer - inner)
         radius = inner + (level - self.values[step, ray]) / slope
@@ -153,11 +165,29 @@ class Rays:
         def along(radius: Floats, ray: Indices) -> Floats:
             return self._state(radius[:, None] * self._directions.vectors[ray]) - level
 
-        found = elementwise.find_root(
-            along, (inner, outer), args=(ray,), tolerances={"xatol": 1e-10, "xrtol": 0}
-        )
-        # A level that equals a sampled value up to rounding leaves no bracket; the guess is exact.
-        radius = np.where(found.success, found.x, guess)
-        step = 1e-5
-        slope = (along(radius + step, ray) - along(radius - step, ray)) / (2 * step)
+        def about(radius: Floats, ray: Indices, step: float) -> Floats:
+            return along(np.add.outer([-step, step], radius).ravel(), np.tile(ray, 2)).reshape(
+                2, -1
+            )
+
+        # Where g is smooth, three Newton steps reach the root, far sooner than SciPy does.
+        with np.errstate(all="ignore"):
+            radius = guess
+            for step in (1e-4, 1e-5, 1e-5):
+                below, above = about(radius, ray, step)
+                slope = (above - below) / (2 * step)
+                change = np.nan_to_num((above + below) / (2 * slope), nan=np.inf)
+                radius = np.clip(radius - change, inner, outer)
+                if np.abs(change).max() < 1e-6:
+                    break
+        if (hard := ~(np.abs(change) < 1e-6) | (slope * chord <= 0)).any():
+            found = elementwise.find_root(
+                along,
+                (inner[hard], outer[hard]),
+                args=(ray[hard],),
+                tolerances={"xatol": 1e-10, "xrtol": 0},
+            )
+            # A level that is a sampled value up to rounding has no bracket; the guess is exact.
+            radius[hard] = np.where(found.success, found.x, guess[hard])
+            slope[hard] = np.diff(about(radius[hard], ray[hard], 1e-5), axis=0)[0] / 2e-5
         return radius, np.where(slope * chord > 0, slope, chord)

@@ -64,11 +64,8 @@ def test_an_unstructured_mesh_is_mapped_by_nearest_cell(build, folder):
 
 
 def test_a_domain_without_the_symmetry_is_refused(build, folder):
-    cut = (
-        PLATE
-        + "Disk(2) = {2, 1, 0, 0.4};"
+    cut = PLATE + "Disk(2) = {2, 1, 0, 0.4};\n"
     cut += "BooleanDifference{ Surface{1}; Delete; }{ Surface{2}; Delete; }\n"
-    )
     tables = beam(domain={"geometry": str(write(folder / "a.geo", cut))})
     for design, words in (
         ({"mirror": "y"}, "lacks the symmetry of mirror 'y'"),

@@ -60,7 +60,13 @@ def deck(**system):
     "event", [{"fails": "any"}, {"fails": "all"}, {"fails": [["a", "b"], ["c"]]}]
 )
 def test_a_system_meets_its_target_by_both_routes(event):
-    direct, matrix = (run(deck(**event), m, max_iterations=80) for m in ("auto", "single-loop"))
+    tables = deck(**event)
+    if (
+        event["fails"] == "all"
+    ):  # else the lightest design gives up two loads, and hangs them on void
+        tables["limit"]["whole"] = {"response": "compliance", "max": 420}
+        tables["system"]["limits"] = ["a", "b", "c"]
+    direct, matrix = (run(tables, m, max_iterations=80) for m in ("auto", "single-loop"))
     assert [ratio(each["system"]) for each in (direct, matrix)] == pytest.approx([1, 1], abs=0.02)
     assert matrix["volume"] == pytest.approx(direct["volume"], rel=0.02)
     assert matrix["system"]["method"] == "matrix"
