@@ -19,7 +19,7 @@ from rbtofe.optimization.formulations import FORMULATIONS
 from rbtofe.optimization.loop import Iteration, minimize
 from rbtofe.problem.reader import read_toml, validate
 from rbtofe.problem.schema import ProblemFile
-from rbtofe.problem.task import build_task
+from rbtofe.problem.task import build_task, configure, with_scales
 from rbtofe.problem.variables import Variables
 from rbtofe.reliability.methods import METHODS
 from rbtofe.results.fields import cell_function
@@ -123,6 +123,7 @@ def optimize(
     spec = problem._spec
     with start_run(problem._comm, spec, problem._path, out, force) as run:
         with naming(problem._path.name):
+            run.spec = spec = with_scales(run.model, spec)
             task = build_task(run.model, spec)
 
         def observe(row: Iteration) -> bool:
@@ -130,7 +131,7 @@ def optimize(
             return callback is not None and callback(row) is True
 
         status, state = minimize(run.model, task, observe)
-        method = FORMULATIONS[spec.optimize.method].with_correction(spec.optimize.correction)
+        method = configure(spec.optimize, spec.sgd)
         return _result(run, run.finish(state.density, status, method.name, method.estimator))
 
 

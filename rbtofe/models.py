@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,13 @@ from rbtofe.mechanics.closed_form import Formula, FormulaResponse, Ranges
 from rbtofe.mechanics.limits import Limit
 from rbtofe.mechanics.responses import Quantity
 from rbtofe.mechanics.structure import State
-from rbtofe.optimization.formulations import create_constraints
-from rbtofe.optimization.loop import Iteration, Task, minimize
+from rbtofe.optimization.loop import Iteration, minimize
 from rbtofe.optimization.model import Model, Term
+from rbtofe.optimization.verification import Check
 from rbtofe.problem.limits import build_system
 from rbtofe.problem.reader import check_table
-from rbtofe.problem.schema import OptimizeTable, SystemTable, TargetTable
-from rbtofe.problem.task import choose_formulation
+from rbtofe.problem.schema import OptimizeTable, SgdTable, SystemTable, TargetTable
+from rbtofe.problem.task import configure, create_task
 from rbtofe.reliability.nataf import RandomVector
 from rbtofe.results.summary import FORMAT, describe_limits, strict
 
@@ -77,6 +77,7 @@ def optimize_model(
     start: ArrayLike | None = None,
     method: str = "auto",
     correction: str | None = None,
+    sgd: Mapping[str, Any] | None = None,
     max_iterations: int = 500,
     seed: int = 0,
 ) -> ModelResult:
@@ -93,6 +94,7 @@ def optimize_model(
         start: The first design; by default the middle of the bounds.
         method: As in a problem file.
         correction: Likewise.
+        sgd: The keys of its [sgd].
         max_iterations: Likewise.
         seed: Likewise.
     """
@@ -107,6 +109,8 @@ def optimize_model(
     )
     with naming("system"):
         table = None if system is None else check_table(SystemTable, system)
+    with naming("sgd"):
+        descent = check_table(SgdTable, sgd or {})
     nowhere = np.zeros(len(bounds), bool)
     design = PassiveRegions(Chain(), nowhere, nowhere)
     model = Model(ranges, design, variables, held, (), build_system(table, held, variables))
@@ -118,13 +122,11 @@ def optimize_model(
 
     places, history = _places(ranges, start), list[Iteration]()
     with keeping_warnings() as warnings:
-        formulation, goal = choose_formulation(model, options), _Objective(cost, ranges, places)
-        constraints, extra = create_constraints(model, formulation, 1, options.seed)
-        task = Task(goal, constraints, places, None, options.max_iterations, goal.tolerance, extra)
+        formulation, goal = configure(options, descent), _Objective(cost, ranges, places)
+        task = replace(create_task(model, options, descent, goal, goal.tolerance), initial=places)
         status, state = minimize(model, task, history.append)
-        standing = describe_limits(
-            model, state, formulation, 1, formulation.estimator, options.seed
-        )
+        check = Check(formulation.estimator, options.seed)
+        standing = describe_limits(model, state, formulation, 1, check)
     found = ranges.design(state.density)
     summary = {"format": FORMAT, "status": status, "method": formulation.name, **standing}
     summary |= {"iterations": len(history), "objective": cost(found), "design": found.tolist()}

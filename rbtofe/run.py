@@ -21,8 +21,9 @@ from rbtofe.mechanics.structure import State, volume
 from rbtofe.optimization.formulations import FORMULATIONS, create_constraints
 from rbtofe.optimization.loop import Iteration
 from rbtofe.optimization.model import Model
+from rbtofe.optimization.objectives import ExpectedCompliance
 from rbtofe.optimization.part import Part, cut_bars, meeting
-from rbtofe.optimization.verification import CHECK_RTOL
+from rbtofe.optimization.verification import CHECK_RTOL, Check
 from rbtofe.problem.model import build_model
 from rbtofe.problem.schema import ProblemFile
 from rbtofe.problem.task import build_objective, safety_factor
@@ -46,7 +47,7 @@ class Run:
     """A built model, and the folder that its results go to, if there is one."""
 
     model: Model[Elastic]
-    _spec: ProblemFile
+    spec: ProblemFile
     _folder: Path | None
     _began: float
     _warnings: list[str]
@@ -75,10 +76,10 @@ class Run:
                 part, summary["solid"] = self._extract(density, estimator)
         except SolverError:
             if folder is not None:
-                write_design(folder, cells, density, None, self._spec.output.vtu)
+                write_design(folder, cells, density, None, self.spec.output.vtu)
             raise
         if folder is not None:
-            write_design(folder, cells, density, part and part.solid, self._spec.output.vtu)
+            write_design(folder, cells, density, part and part.solid, self.spec.output.vtu)
         solver = self.model.structure.solver
         summary |= {"solver": solver.method, "linear_solves": solver.solves}
         summary |= {"linear_iterations": solver.iterations}
@@ -89,15 +90,14 @@ class Run:
         return Outcome(summary, density, part)
 
     def _standing(self, state: State, estimator: str) -> dict[str, Any]:
-        spec, formulation = self._spec, FORMULATIONS[self._spec.optimize.method]
-        return summaries.describe_limits(
-            self.model, state, formulation, safety_factor(spec), estimator, spec.optimize.seed
-        )
+        spec, formulation = self.spec, FORMULATIONS[self.spec.optimize.method]
+        check = Check(estimator, spec.optimize.seed, spec.optimize.check_samples)
+        return summaries.describe_limits(self.model, state, formulation, safety_factor(spec), check)
 
     def _extract(
         self, density: Floats, estimator: str
     ) -> tuple[Part | None, dict[str, Any] | None]:
-        spec, structure = self._spec, self.model.structure
+        spec, structure = self.spec, self.model.structure
         if spec.truss is None:
             return None, None
         judge = FORMULATIONS["deterministic" if spec.optimize.method == "deterministic" else "auto"]
@@ -121,7 +121,7 @@ class Run:
     def _summarize(
         self, density: Floats, status: str, method: str, estimator: str
     ) -> dict[str, Any]:
-        spec, model, structure = self._spec, self.model, self.model.structure
+        spec, model, structure = self.spec, self.model, self.model.structure
         state = structure.analyze(density, CHECK_RTOL)
         standing = self._standing(state, estimator)
         filled, allowed = volume(structure, density), spec.optimize.volume_fraction or np.inf
@@ -129,13 +129,19 @@ class Run:
         too_full = bool(self._iterations) and fraction > 1.001 * allowed
         if too_full:
             warn(structure.comm, f"optimize.volume_fraction: the design fills {fraction:.4g}.")
+        objective, moments = build_objective(model, spec), None
+        if isinstance(objective, ExpectedCompliance):
+            value, moments = objective.describe(state)
+        else:
+            value = objective.evaluate(state, True).value
         return {
             "format": summaries.FORMAT,
             "status": status,
             "met": standing["met"] and not too_full,
             "method": method,
             "iterations": self._iterations,
-            "objective": build_objective(model, spec).evaluate(state, True).value,
+            "objective": value,
+            "compliance": moments,
             "volume": filled,
             "volume_fraction": fraction,
             "cells": structure.domain.cell_count,
@@ -143,6 +149,7 @@ class Run:
             "ranks": structure.comm.size,
             **dict.fromkeys(("solver", "linear_solves", "linear_iterations", "seconds")),
             "phases": self._phases,
+            "field": summaries.describe_field(model),
             "limits": standing["limits"],
             "system": standing["system"],
             "solid": None,

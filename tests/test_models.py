@@ -79,6 +79,11 @@ def test_the_two_bar_truss(pf, least, method):
     assert result.summary["limits"]["g"]["verified"]["pf"] == pytest.approx(pf, rel=0.02)
 
 
+@pytest.mark.parametrize(("pf", "least"), [(1e-3, 0.47017), (1e-4, 0.64324), (1e-5, 0.81867)])
+def test_the_two_bar_truss_by_stochastic_gradients(pf, least):
+    assert two_bar(pf=pf, method="sgd").objective == pytest.approx(least, rel=0.03)
+
+
 @pytest.mark.parametrize("method", ["auto", "single-loop"])
 def test_a_series_system_shares_its_probability_by_cost_under_an_objective_of_any_sign(method):
     limits = {"a": lambda d, x: d[0] - x[:, 0], "b": lambda d, x: 1e6 * (d[1] - x[:, 1])}

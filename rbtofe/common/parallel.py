@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from typing import cast
 
 from mpi4py import MPI
 
@@ -61,3 +62,34 @@ def share(comm: Comm, count: int) -> range:
 def offset(comm: Comm, count: int) -> int:
     """The sum of `count` over the lower ranks."""
     return int(comm.exscan(count) or 0)
+
+
+def led_by_root[T, A, R](
+    comm: Comm, task: Callable[[Callable[[A], R]], T], service: Callable[[A], R]
+) -> T:
+    """As `from_root`, for a task that calls a collective `service` as often as it likes."""
+    broken = False
+
+    def call(argument: A) -> R:
+        nonlocal broken
+        comm.bcast((argument,))
+        broken = True  # if the service fails, it does so on the other ranks too
+        answer, broken = service(argument), False
+        return answer
+
+    value, failure = None, None
+    if comm.rank == 0:
+        try:
+            value = task(call)
+        except Exception as error:
+            if broken:
+                raise
+            failure = error
+        comm.bcast(())
+    else:
+        while request := comm.bcast(None):
+            service(*request)
+    value, failure = comm.bcast((value, failure))
+    if failure is not None:
+        raise failure
+    return cast(T, value)

@@ -39,7 +39,8 @@ class Ranges:
 
     def analyze(self, density: Floats, rtol: float | None = None) -> State:
         """See `Structure`. There is nothing to solve."""
-        return State(density, np.empty((0, 0)), np.empty((0, 0, 0)), lambda _: 0 * density)
+        nothing = np.empty((0, 0))
+        return State(density, nothing, nothing, lambda _: 0 * density, lambda _: 0 * density)
 
     def destroy(self) -> None:
         """There is nothing to free."""

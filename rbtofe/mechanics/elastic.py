@@ -47,9 +47,13 @@ class Elastic:
         """See `Structure`."""
         return self.solver.solves
 
-    def analyze(self, density: Floats, rtol: float | None = None) -> State:
-        """See `Structure`."""
-        solutions, residuals = self.solver.solve(self._law.value(density), self._loads, rtol)
+    def analyze(
+        self, density: Floats, rtol: float | None = None, factors: Floats | None = None
+    ) -> State:
+        """See `Structure`. `factors` are a sample of a random field, on each cell's modulus."""
+        sample, scales = factors is not None, 1.0 if factors is None else factors
+        moduli = scales * self._law.value(density)
+        solutions, residuals = self.solver.solve(moduli, self._loads, rtol, share=sample)
         # With u_i · r_j added, the error is the square of the solver's.
         flexibility = total(self.comm, self._loads @ solutions.T + solutions @ residuals.T)
         shape = (self.nodes.node_map.size_local, self._elements.block, len(solutions))
@@ -57,9 +61,14 @@ class Elastic:
 
         def gradient(weights: Floats) -> Floats:
             with self.clock.phase("gradients"):
-                return -self._law.slope(density) * self._elements.energies(moves, weights)
+                return -scales * self._law.slope(density) * self._elements.energies(moves, weights)
 
-        return State(density, self.comm.bcast((flexibility + flexibility.T) / 2), moves, gradient)
+        def energies(weights: Floats) -> Floats:
+            with self.clock.phase("gradients"):
+                return moduli * self._elements.energies(moves, weights)
+
+        flexibility = self.comm.bcast((flexibility + flexibility.T) / 2)
+        return State(density, flexibility, moves, gradient, energies, rtol)
 
     def destroy(self) -> None:
         """See `Structure`."""

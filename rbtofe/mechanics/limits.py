@@ -57,7 +57,9 @@ class Limit:
         return self.sign * (self.bound.gradient(len(x)) - gradient), -self.sign * hessian
 
     def limit_state(self, state: State, variables: RandomVector) -> LimitState:
-        """The margin of one design, with its derivatives."""
+        """The margin of one design, with its derivatives; under a field those are differences."""
+        if state.variation is not None:
+            return LimitState(lambda x: self.margin(state, x), variables)
         return LimitState(
             lambda x: self.margin(state, x),
             variables,

@@ -11,8 +11,8 @@ from rbtofe.common.arrays import Floats
 class Measure(Protocol):
     """h(b, A), for loads b in the structure's basis and its flexibility A."""
 
-    def value(self, flexibility: Floats, loads: Floats) -> Floats:
-        """The measure for loads of shape (points, k)."""
+    def value(self, loads: Floats, moves: Floats) -> Floats:
+        """The measure for loads b of shape (points, k), and the moves A b."""
 
     def derivatives(self, flexibility: Floats, load: Floats) -> tuple[Floats, Floats]:
         """∂h/∂b and ∂²h/∂b² for one load."""
@@ -27,9 +27,9 @@ class Measure(Protocol):
 class Compliance:
     """f · u = bᵀ A b. Its adjoint is the displacement itself."""
 
-    def value(self, flexibility: Floats, loads: Floats) -> Floats:
+    def value(self, loads: Floats, moves: Floats) -> Floats:
         """See `Measure`."""
-        return np.einsum("pi,pi->p", loads @ flexibility, loads)
+        return np.einsum("pi,pi->p", moves, loads)
 
     def derivatives(self, flexibility: Floats, load: Floats) -> tuple[Floats, Floats]:
         """See `Measure`."""
@@ -50,9 +50,9 @@ class Displacement:
 
     probe: Floats
 
-    def value(self, flexibility: Floats, loads: Floats) -> Floats:
+    def value(self, loads: Floats, moves: Floats) -> Floats:
         """See `Measure`."""
-        return loads @ (flexibility @ self.probe)
+        return moves @ self.probe
 
     def derivatives(self, flexibility: Floats, load: Floats) -> tuple[Floats, Floats]:
         """See `Measure`."""
@@ -73,9 +73,9 @@ class DisplacementMagnitude:
 
     probes: Floats
 
-    def value(self, flexibility: Floats, loads: Floats) -> Floats:
+    def value(self, loads: Floats, moves: Floats) -> Floats:
         """See `Measure`."""
-        return np.linalg.norm(loads @ (flexibility @ self.probes.T), axis=1)
+        return np.linalg.norm(moves @ self.probes.T, axis=1)
 
     def derivatives(self, flexibility: Floats, load: Floats) -> tuple[Floats, Floats]:
         """See `Measure`."""

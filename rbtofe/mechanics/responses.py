@@ -94,7 +94,8 @@ class LinearResponse:
 
     def value(self, state: State, x: Floats) -> Floats:
         """See `Response`."""
-        return self.measure.value(state.flexibility, self.loading.value(x)) * self._softness(x)
+        loads = self.loading.value(x)
+        return self.measure.value(loads, state.moves(loads, x)) * self._softness(x)
 
     def derivatives(self, state: State, x: Floats) -> tuple[Floats, Floats]:
         """See `Response`."""
@@ -112,6 +113,9 @@ class LinearResponse:
         """See `Response`."""
         flexibility, loads = state.flexibility, self.loading.value(points)
         softness, combined = self._softness(points), np.zeros_like(flexibility)
+        if state.variation is not None:
+            # The shifts vanish at a converged design point, and the model has no second order.
+            softness, shifts = softness * state.variation.scale(points), None
         if shifts is not None:
             weights = weights - softness * (shifts @ self.modulus.gradient(points.shape[1]))
             for x, load, shift, soft in zip(points, loads, shifts, softness, strict=True):

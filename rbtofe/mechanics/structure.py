@@ -2,11 +2,35 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cache
+from typing import Any, Protocol
+
+import numpy as np
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.parallel import Comm, total
 from rbtofe.common.timing import Stopwatch
+
+
+@dataclass(frozen=True)
+class Variation:
+    """A(t) = exp(rates · (t − origin)) shape(t), in the coordinates t = axesᵀ ξ of a random field.
+
+    They are the last of the random variables x.
+    """
+
+    axes: Floats
+    origin: Floats
+    rates: Floats
+    shape: Callable[[Floats], Floats]
+
+    def coordinates(self, x: Floats) -> Floats:
+        """The t of points of shape (points, n)."""
+        return x[:, -len(self.origin) :]
+
+    def scale(self, x: Floats) -> Floats:
+        """The first factor at those points."""
+        return np.exp(np.clip((self.coordinates(x) - self.origin) @ self.rates, -100, 100))
 
 
 @dataclass(frozen=True)
@@ -19,12 +43,35 @@ class State:
         displacements: The u_i, of shape (owned and ghost nodes, dim, k).
         design_gradient: From W, the derivative of Σ W_ij A_ij in each owned cell's density. It
             is not collective.
+        energies: From W, each owned cell's part of Σ W_ij u_iᵀ K u_j.
+        rtol: The residual that was asked for, if not the solver's own.
+        variation: How A follows a random field near this sample of it.
     """
 
     density: Floats
     flexibility: Floats
     displacements: Floats
     design_gradient: Callable[[Floats], Floats]
+    energies: Callable[[Floats], Floats]
+    rtol: float | None = None
+    variation: Variation | None = None
+
+    def moves(self, loads: Floats, x: Floats) -> Floats:
+        """A b, for loads b of shape (points, k) at points x."""
+        if (variation := self.variation) is None:
+            return loads @ self.flexibility
+        moves = np.einsum("pij,pj->pi", variation.shape(variation.coordinates(x)), loads)
+        return variation.scale(x)[:, None] * moves
+
+
+class Deferred(State):
+    """A `State` that is solved on first use. Every rank has to make that use."""
+
+    def __init__(self, density: Floats, rtol: float | None, solve: Callable[[], State]) -> None:
+        vars(self).update(density=density, rtol=rtol, solve=cache(solve))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self)["solve"](), name)
 
 
 class Structure(Protocol):

@@ -1,13 +1,16 @@
 """A limit as a `Function`: its margin at the mean, or at the level that has its probability."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rbtofe.common.arrays import Floats
 from rbtofe.mechanics.limits import Limit
 from rbtofe.mechanics.structure import State
+from rbtofe.optimization.anchors import Anchor
 from rbtofe.optimization.model import Model, Term
 from rbtofe.optimization.scaling import MarginScaling
-from rbtofe.reliability.levels import Level
+from rbtofe.reliability.levels import Level, Sequential
 from rbtofe.reliability.limit_state import LimitState
 from rbtofe.reliability.result import Quantile
 
@@ -28,7 +31,10 @@ class AtMean:
 class AtLevel:
     """The margin's quantile at the target probability, as a `Level` finds it, is not negative."""
 
-    def __init__(self, model: Model, limit: Limit, level: Level) -> None:
+    def __init__(
+        self, model: Model, limit: Limit, level: Level, anchor: Anchor | None = None
+    ) -> None:
+        self._anchor = anchor
         self._limit, self._variables, self._level = limit, model.variables, level
         self._scaling = MarginScaling(model.structure.comm, limit)
 
@@ -39,11 +45,16 @@ class AtLevel:
 
     def hold(self, state: State, pf: float, precise: bool) -> tuple[Term, LimitState, Quantile]:
         """The term for any probability, and what it was made from."""
+        anchor, level = self._anchor, self._level
+        if anchor is not None:
+            state = anchor.view(state, type(level) is Sequential and level.analyses_next(precise))
         limit_state = self._limit.limit_state(state, self._variables)
-        found = self._level.find(limit_state, pf, precise)
+        found = level.find(limit_state, pf, precise)
+        if anchor is not None:
+            found = anchor.follow(state, found, pf, precise)
         gradient = self.gradient(state, found)
         term = self._scaling.term(found.level, gradient, found.width, found.revised)
-        return term, limit_state, found
+        return replace(term, failed=found.failed), limit_state, found
 
     def gradient(self, state: State, found: Quantile) -> Floats:
         """That of a level in the density."""

@@ -8,9 +8,11 @@ import numpy as np
 from rbtofe.mechanics.limits import Limit
 from rbtofe.mechanics.responses import Quantity
 from rbtofe.optimization.allocation import allocate
+from rbtofe.optimization.anchors import Anchor
 from rbtofe.optimization.constraints import AtLevel, AtMean
 from rbtofe.optimization.model import Auxiliary, Constraint, Function, Model
 from rbtofe.reliability import levels
+from rbtofe.reliability.sampled import Sampled
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ FORMULATIONS = {
     "sora": Formulation("sora", levels.Sequential, "form"),
     "single-loop": Formulation("single-loop", levels.SingleLoop, "form"),
     "sml": Formulation("sml", lambda s, c: levels.Segmental(s, c, levels.Integrated(s)), "sml"),
+    "sgd": Formulation("sgd", lambda seed, _: Sampled(seed), "subset"),
     "deterministic": Formulation("deterministic", None, "directional"),
 }
 
@@ -77,7 +80,10 @@ def create_constraints(
         assert formulation.level is not None
         if guide and formulation is _DIRECTIONAL:
             return AtLevel(model, limit, levels.Integrated(seed, coarse=True))
-        return AtLevel(model, limit, formulation.level(seed, formulation.corrected))
+        anchor = None
+        if model.field is not None:
+            anchor = Anchor(model.field, model.variables, limit, seed, not formulation.first_order)
+        return AtLevel(model, limit, formulation.level(seed, formulation.corrected), anchor)
 
     def at_mean(limit: Limit, guide: bool) -> Function:
         return AtMean(model, limit)
@@ -86,8 +92,9 @@ def create_constraints(
         limit: Limit, create: Callable[[Limit, bool], Function], parts: list[Limit]
     ) -> None:
         # The worst of several parts has a kink where they tie. Each alone shows MMA both sides.
+        # Under a field each would cost solves of its own.
         constraints.append(Constraint(create(limit, False), limit, limit.monotone))
-        constraints.extend(Constraint(create(part, True)) for part in parts)
+        constraints.extend(Constraint(create(part, True)) for part in parts if model.field is None)
 
     constraints: list[Constraint] = []
     for stated in model.limits:

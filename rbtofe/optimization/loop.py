@@ -7,11 +7,11 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
-from rbtofe.common.parallel import warn
+from rbtofe.common.parallel import Comm, warn
 from rbtofe.mechanics.structure import State, volume
 from rbtofe.optimization.mma import Bounds
 from rbtofe.optimization.model import Auxiliary, Constraint, Function, Model, Sizes, Term
-from rbtofe.optimization.steps import Point, Stepper
+from rbtofe.optimization.steps import Point, Stepper, Steps
 from rbtofe.optimization.stopping import Stopping
 
 # In tolerances: the violation that the final check would come near to calling a miss.
@@ -54,6 +54,7 @@ class Task:
         tolerance: See `Stopping`.
         auxiliary: Further design variables. Rank 0 steps them beside its densities.
         conlin: Whether MMA's asymptotes are CONLIN's.
+        optimizer: Makes it, for a number of constraints and the variables' bounds.
     """
 
     objective: Function
@@ -64,6 +65,7 @@ class Task:
     tolerance: float
     auxiliary: Auxiliary
     conlin: bool = False
+    optimizer: Callable[[Comm, int, Bounds], Steps] = Stepper
 
 
 def minimize(model: Model, task: Task, observe: Callable[[Iteration], object]) -> tuple[str, State]:
@@ -77,7 +79,7 @@ def minimize(model: Model, task: Task, observe: Callable[[Iteration], object]) -
     bounds = _bounds(model, task, start)
     x = np.full(int(design.free.sum()), start)
     x = np.clip(x, *(np.asarray(side)[: len(x)] for side in (bounds.lower, bounds.upper)))
-    stepper = Stepper(comm, len(constraints), bounds)
+    stepper = task.optimizer(comm, len(constraints), bounds)
     stopping = Stopping(task.max_iterations, task.tolerance, lands=bool(model.limits))
     number, reserve, solid = 0, None, volume(structure)
     while True:
@@ -85,7 +87,7 @@ def minimize(model: Model, task: Task, observe: Callable[[Iteration], object]) -
         clock.lap()
         with clock.phase("filter"):
             density = design.fill(_fullest(model)) if hopeless else design.forward(x)
-        state = structure.analyze(density)
+        state = model.analyze(density)
         functions = [task.objective, *(constraint.function for constraint in constraints)]
         with clock.phase("reliability"):
             terms = [function.evaluate(state, stopping.landing) for function in functions]
@@ -140,8 +142,17 @@ def _point(
             row[len(x) :] = term.auxiliary[: len(extra)]
     gradients[0] /= abs(values[0]) or 1
     sizes = np.append(state.density[design.free], np.ones(len(extra)))
-    revised = comm.bcast(np.array([term.revised for term in terms[1:]], dtype=bool))
-    return Point(np.append(x, extra), sizes, float(values[0]), values[1:], gradients, revised)
+    flags = comm.bcast(np.array([(t.revised, t.steepness, t.failed) for t in terms], float)[1:].T)
+    return Point(
+        np.append(x, extra),
+        sizes,
+        float(values[0]),
+        values[1:],
+        gradients,
+        flags[0] > 0,
+        flags[1],
+        flags[2] > 0,
+    )
 
 
 def _levels(
@@ -186,7 +197,7 @@ def _starting_value(model: Model, task: Task) -> tuple[Floats | float, bool]:
     if task.initial is not None and not any(each.solid_is_best for each in limited):
         return task.initial, False
     if limited:
-        solid = model.structure.analyze(model.design.fill(_fullest(model)))
+        solid = model.analyze(model.design.fill(_fullest(model)))
         for constraint in limited:
             term = constraint.function.evaluate(solid, False)
             usage = max(usage, term.usage)

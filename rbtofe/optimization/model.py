@@ -6,7 +6,8 @@ from typing import Protocol
 from rbtofe.common.arrays import Floats
 from rbtofe.design.maps import PassiveRegions
 from rbtofe.mechanics.limits import Limit
-from rbtofe.mechanics.responses import Response
+from rbtofe.mechanics.realizations import Realizations
+from rbtofe.mechanics.responses import LinearResponse
 from rbtofe.mechanics.structure import State, Structure
 from rbtofe.mechanics.systems import System
 from rbtofe.reliability.nataf import RandomVector
@@ -32,15 +33,30 @@ class Model[S: Structure]:
         compliances: The compliance in each load case.
         system: The system of some limits, if there is one.
         sizes: For a truss; other densities lie in [0, 1].
+        field: The structure under its random field, if it has one.
     """
 
     structure: S
     design: PassiveRegions
     variables: RandomVector
     limits: tuple[Limit, ...]
-    compliances: tuple[Response, ...]
+    compliances: tuple[LinearResponse, ...]
     system: System | None = None
     sizes: Sizes | None = None
+    field: Realizations | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The random variables as the user knows them, with a field as one."""
+        if self.field is None:
+            return self.variables.names
+        return (*self.variables.names[: -self.field.leading], self.field.field.name)
+
+    def analyze(self, density: Floats, rtol: float | None = None) -> State:
+        """The design at the mean modulus. Collective."""
+        if self.field is None:
+            return self.structure.analyze(density, rtol)
+        return self.field.defer(density, rtol)
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""
@@ -61,6 +77,7 @@ class Term:
         steepness: For a limit with a target, −d value / d ln pf.
         revised: Whether the function itself has changed since the last design.
         auxiliary: Its gradient in the `Auxiliary` variables, if it depends on them.
+        failed: Whether a sample of a mini-batch has failed.
     """
 
     value: float
@@ -71,6 +88,7 @@ class Term:
     steepness: float = 0.0
     revised: bool = False
     auxiliary: Floats | None = None
+    failed: bool = False
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """How far the loop steps, and which steps it takes back."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -24,6 +25,8 @@ class Point:
         values: The constraints.
         gradients: In x; first that of the objective's logarithm, then the constraints'.
         revised: For each constraint, whether it cannot be compared with its last value.
+        steepness: For each, see `Term`.
+        failed: Likewise.
     """
 
     x: Floats
@@ -32,11 +35,27 @@ class Point:
     values: Floats
     gradients: Floats
     revised: Mask | bool = False
+    steepness: Floats | float = 0.0
+    failed: Mask | bool = False
 
     @property
     def violation(self) -> float:
         """The largest constraint that is not revised, or 0."""
         return float(np.where(self.revised, 0, self.values).max(initial=0))
+
+
+class Steps(Protocol):
+    """An optimizer, as the loop sees it. Calls are collective."""
+
+    @property
+    def multipliers(self) -> Floats:
+        """Those of the constraints in the last step."""
+
+    def advance(self, point: Point, landing: bool) -> Floats:
+        """The design to try after `point`. In a landing, every step is shorter than the last."""
+
+    def restart(self) -> None:
+        """Forget the last point, as the functions have changed."""
 
 
 class Stepper:
@@ -53,11 +72,15 @@ class Stepper:
 
     @property
     def multipliers(self) -> Floats:
-        """Those of the constraints in the last step."""
+        """See `Steps`."""
         return self._optimizer.multipliers
 
+    def restart(self) -> None:
+        """See `Steps`."""
+        self._base = None
+
     def advance(self, point: Point, landing: bool) -> Floats:
-        """The design to try after `point`. In a landing, every step is shorter than the last."""
+        """See `Steps`."""
         base = self._base
         if base is not None and point.violation > base.values.max(initial=0) + _COLLAPSE:
             taken = np.max(

@@ -8,6 +8,7 @@ from rbtofe.common.errors import naming
 from rbtofe.common.parallel import from_root, warn
 from rbtofe.mechanics.limits import Limit
 from rbtofe.mechanics.structure import State
+from rbtofe.optimization.field_check import check_under_field
 from rbtofe.optimization.model import Model
 from rbtofe.reliability.form import find_design_points
 from rbtofe.reliability.methods import METHODS, apply_method, disagree
@@ -30,6 +31,7 @@ class Verdict:
         claimed: The probability by the method that was asked for; None if nothing is random.
         verified: The independent one.
         holds_at_mean: Whether the bound that applies at the mean, if any, holds to 0.1%.
+        solves: Those that the check took, beyond the design's own.
     """
 
     limit: Limit
@@ -37,6 +39,7 @@ class Verdict:
     claimed: Estimate | None
     verified: Estimate | None
     holds_at_mean: bool
+    solves: int
 
     @property
     def misses_target(self) -> bool:
@@ -51,8 +54,23 @@ class Verdict:
         return self.holds_at_mean and not self.misses_target
 
 
+@dataclass(frozen=True)
+class Check:
+    """How to check.
+
+    Attributes:
+        estimator: The method for the claimed probability.
+        seed: For both estimates, which draw from separate streams.
+        samples: The most of a random field, for each limit.
+    """
+
+    estimator: str
+    seed: int
+    samples: int = 2000
+
+
 def verify(
-    model: Model, state: State, limit: Limit, at_mean: Limit | None, estimator: str, seed: int
+    model: Model, state: State, limit: Limit, at_mean: Limit | None, check: Check
 ) -> Verdict:
     """Check one limit, or the system's, and warn where the result is in doubt. Collective.
 
@@ -61,27 +79,33 @@ def verify(
         state: The solved design.
         limit: As the user stated it.
         at_mean: The limit as it has to hold at the mean, if it has to.
-        estimator: The method for the claimed probability.
-        seed: For both estimates, which draw from separate streams.
+        check: How.
     """
+    estimator, seed = check.estimator, check.seed
     comm, mean = model.structure.comm, model.variables.mean[None]
     system = model.system if limit.responses[0] is model.system else None
     key = f"limit.{limit.name}" if system is None else limit.name
 
-    def estimates() -> tuple[Estimate, Estimate]:
+    def estimates(state: State) -> tuple[Estimate, Estimate]:
         limit_state = limit.limit_state(state, model.variables)
         points = find_design_points(limit_state, seed)
         other = "directional" if estimator == "importance" else "importance"
-        check = apply_method(limit_state, other, points, seed)
+        second = apply_method(limit_state, other, points, seed)
         if system is not None and estimator in _BY_COMPONENT:
             states = [member.limit_state(state, model.variables) for member in system.members]
             with naming(key):
-                return join_components(states, system.event, estimator, seed), check
-        return apply_method(limit_state, estimator, points, seed), check
+                return join_components(states, system.event, estimator, seed), second
+        return apply_method(limit_state, estimator, points, seed), second
 
     claimed = verified = None
+    response, solves = float(limit.response(state, mean)[0]), model.structure.solves
     if len(model.variables):
-        claimed, verified = from_root(comm, estimates)
+        if model.field is None:
+            claimed, verified = from_root(comm, lambda: estimates(state))
+        else:
+            sampled = not estimator.startswith(("form", "sorm", "sml", "mvfosm"))
+            budgets = (check.samples // 10 * sampled, check.samples)
+            claimed, verified = check_under_field(model, state, limit, estimates, budgets, seed)
         if not (verified.converged or verified.upper_bound):
             warn(comm, f"{key}: the final check is rough: {verified.message}.")
         if not (claimed.converged or verified.upper_bound or verified.pf == 1):
@@ -99,4 +123,4 @@ def verify(
             float(abs(at_mean.design_gradient(state, mean, np.ones(1))).sum())
         )
         holds = bool(at_mean.margin(state, mean)[0] >= -1e-3 * size)
-    return Verdict(limit, float(limit.response(state, mean)[0]), claimed, verified, holds)
+    return Verdict(limit, response, claimed, verified, holds, model.structure.solves - solves)

@@ -13,6 +13,7 @@ from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.elasticity import Law
 from rbtofe.mechanics.loads import Basis, Factor, Loading, Pattern
 from rbtofe.mechanics.measures import Compliance
+from rbtofe.mechanics.realizations import Realizations, count_directions
 from rbtofe.mechanics.responses import LinearResponse
 from rbtofe.optimization.model import Model, Sizes
 from rbtofe.problem.body import build_elements, build_places
@@ -40,18 +41,20 @@ def build_model(comm: Comm, spec: ProblemFile, folder: Path) -> Model[Elastic]:
     forces += [probe for group in probes.values() for probe in group]
     basis = Basis(comm, fixed[: nodes.node_map.size_local], forces)
     loadings = _loadings(patterns, basis.coordinates[: len(patterns)])
+    elements, cut = build_elements(places, spec)
+    cells = nodes if cut is None else cut.fine
+    field = variables.expand_field(cells, len(basis.vectors))
     probe_rows = iter(basis.coordinates[len(patterns) :])
     limits = tuple(
         build_limit(name, table, build_measure(name, probes[name], probe_rows), loadings, variables)
         for name, table in spec.limit.items()
     )
     system = build_system(spec.system, limits, variables.vector)
-    elements, cut = build_elements(places, spec)
     design = build_design(places, cut, spec.design)
     options = {key.lstrip("-"): value for key, value in spec.solver.petsc.items()}
     settings, sizes = SolverSettings(spec.solver.method, spec.solver.rtol, options), None
     if spec.truss is None or places.ground is None:
-        cells, law = nodes if cut is None else cut.fine, Law(spec.design.penalty)
+        law = Law(spec.design.penalty)
         structure = Elastic(
             nodes, cells, elements, fixed, basis.vectors, law, settings, places.depth
         )
@@ -65,7 +68,8 @@ def build_model(comm: Comm, spec: ProblemFile, folder: Path) -> Model[Elastic]:
     compliances = tuple(
         LinearResponse(Compliance(), one, variables.modulus) for one in loadings.values()
     )
-    return Model(structure, design, variables.vector, limits, compliances, system, sizes)
+    under = field and Realizations(structure, field, count_directions(field, len(basis.vectors)))
+    return Model(structure, design, variables.vector, limits, compliances, system, sizes, under)
 
 
 def _require_rigid(truss: Elastic) -> None:

@@ -29,7 +29,9 @@ from rbtofe.problem.values import (
     one_of,
     whole,
 )
+from rbtofe.reliability.expansion import COVARIANCES
 from rbtofe.reliability.marginals import DISTRIBUTIONS
+from rbtofe.reliability.sampled import ESTIMATORS
 from rbtofe.solvers.linear import METHODS
 
 FORMAT = 1
@@ -144,6 +146,22 @@ class RandomTable(Table):
         self._at_most_one("std", "cov")
         if self.cov is not None and not self.mean:
             raise ValueError("cov needs a mean that is not zero. Give std instead.")
+        return self
+
+
+class FieldTable(RandomTable):
+    """[field.NAME]."""
+
+    covariance: Annotated[str, one_of(COVARIANCES)] = "exponential"
+    length: Annotated[tuple[Positive, ...], ONE_OR_MORE]
+    smoothness: Annotated[float, number("from 0.5 to 20", lambda v: 0.5 <= v <= 20)] | None = None
+    terms: Annotated[int, whole(1)] | None = None
+    variance: Annotated[float, number("above 0 and below 1", lambda v: 0 < v < 1)] | None = None
+
+    @model_validator(mode="after")
+    def _check_field(self) -> Self:
+        self._at_most_one("terms", "variance")
+        self._only_with('covariance = "matern"', self.covariance == "matern", "smoothness")
         return self
 
 
@@ -280,19 +298,48 @@ class OptimizeTable(Table):
     volume_fraction: Fraction | None = None
     std_weight: NotNegative | None = None
     mass_weight: NotNegative | None = None
+    epsilon: Annotated[float, number("from 0 to 1", lambda v: 0 <= v <= 1)] | None = None
+    mean_scale: Positive | None = None
+    std_scale: Positive | None = None
+    grid_level: (
+        Annotated[int, number("a whole number from 1 to 10", lambda v: v in range(1, 11))] | None
+    ) = None
     method: Annotated[str, one_of(FORMULATIONS)] = "auto"
     correction: Annotated[str, one_of(["none", "sorm"])] | None = None
     optimizer: Annotated[str, one_of(["mma", "conlin"])] = "mma"
     safety_factor: Positive = 1.0
     max_iterations: Annotated[int, whole(1)] = 500
     tolerance: NotNegative | None = None
+    check_samples: Annotated[int, whole(10)] = 2000
     seed: Annotated[int, whole(0)] = 0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         stiffest = self.minimize == "compliance"
-        self._only_with('minimize = "compliance"', stiffest, "std_weight", "mass_weight")
+        self._only_with(
+            'minimize = "compliance"',
+            stiffest,
+            "std_weight",
+            "mass_weight",
+            "epsilon",
+            "grid_level",
+        )
+        self._at_most_one("std_weight", "epsilon")
+        self._only_with("epsilon", self.epsilon is not None, "mean_scale", "std_scale")
         return self
+
+
+class SgdTable(Table):
+    """[sgd]."""
+
+    batch: Annotated[
+        int, number("a whole number from 1 to 10,000", lambda v: v in range(1, 10_001))
+    ] = 8
+    interval: Annotated[int, whole(1)] = 25
+    estimator: Annotated[str, one_of(ESTIMATORS)] = "subset"
+    gradient: Annotated[str, one_of(["samples", "exponential"])] = "samples"
+    step: Fraction = 0.1
+    penalty: Positive = 200.0
 
 
 class SolverTable(Table):
@@ -318,6 +365,7 @@ class ProblemFile(Table):
     truss: TrussTable | None = None
     material: MaterialTable
     random: dict[str, RandomTable] = {}
+    field: dict[str, FieldTable] = {}
     correlation: Annotated[tuple[CorrelationTable, ...], ONE_OR_MORE] = ()
     support: Annotated[tuple[SupportTable, ...], ONE_OR_MORE]
     load: Annotated[tuple[LoadTable, ...], ONE_OR_MORE]
@@ -325,6 +373,7 @@ class ProblemFile(Table):
     system: SystemTable | None = None
     design: DesignTable = DesignTable()
     optimize: OptimizeTable = OptimizeTable()
+    sgd: SgdTable | None = None
     solver: SolverTable = SolverTable()
     output: OutputTable = OutputTable()
 

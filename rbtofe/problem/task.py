@@ -1,18 +1,26 @@
 """Build the optimization task that a problem file describes. All of it is collective."""
 
+from dataclasses import replace
+from functools import partial
+
 from rbtofe.common.errors import InputError
+from rbtofe.common.messages import muted
 from rbtofe.common.parallel import warn
 from rbtofe.geometry.ground import Ground
 from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.structure import volume
+from rbtofe.optimization.descent import Descent, DescentSettings
 from rbtofe.optimization.formulations import FORMULATIONS, Formulation, create_constraints
-from rbtofe.optimization.loop import Task
+from rbtofe.optimization.loop import Task, minimize
 from rbtofe.optimization.model import Constraint, Function, Model
 from rbtofe.optimization.objectives import ExpectedCompliance, Volume
-from rbtofe.problem.schema import OptimizeTable, ProblemFile
+from rbtofe.problem.schema import OptimizeTable, ProblemFile, SgdTable
+from rbtofe.reliability.quadrature import count_smolyak
+from rbtofe.reliability.sampled import Sampled
 
 # Thin grey members fade slowly, and waiting for them is cheap in 2D alone.
 _TOLERANCES = {2: 2e-5, 3: 2e-4}
+_MOST_GRID_POINTS = 20_000
 
 
 def safety_factor(spec: ProblemFile) -> float:
@@ -20,22 +28,81 @@ def safety_factor(spec: ProblemFile) -> float:
     return spec.optimize.safety_factor if spec.optimize.method == "deterministic" else 1.0
 
 
-def choose_formulation(model: Model, table: OptimizeTable) -> Formulation:
-    """The method with its correction."""
-    formulation = FORMULATIONS[table.method].with_correction(table.correction)
+def configure(table: OptimizeTable, sgd: SgdTable | None) -> Formulation:
+    """The method with its correction or its settings."""
+    formulation, sgd = FORMULATIONS[table.method], sgd or SgdTable()
+    if table.method != "sgd":
+        return formulation.with_correction(table.correction)
+    return replace(
+        formulation,
+        level=lambda seed, _: Sampled(seed, sgd.estimator, sgd.interval, sgd.batch),
+        estimator=sgd.estimator,
+    )
+
+
+def create_task(
+    model: Model, table: OptimizeTable, sgd: SgdTable | None, objective: Function, tolerance: float
+) -> Task:
+    """The task of holding a model's limits by the table's method, from no particular start."""
+    comm, formulation = model.structure.comm, configure(table, sgd)
+    factor = table.safety_factor if table.method == "deterministic" else 1.0
     if table.correction == "sorm" and not formulation.corrected:
-        warn(model.structure.comm, f"optimize.correction: {table.method} has no use for it.")
-    return formulation
+        warn(comm, f"optimize.correction: {table.method} has no use for it.")
+    if table.safety_factor != factor:
+        warn(comm, 'optimize.safety_factor: has no effect unless method = "deterministic".')
+    constraints, auxiliary = create_constraints(model, formulation, factor, table.seed)
+    tolerance = tolerance if table.tolerance is None else table.tolerance
+    conlin = table.optimizer == "conlin"
+    task = Task(
+        objective, constraints, None, None, table.max_iterations, tolerance, auxiliary, conlin
+    )
+    if table.method != "sgd":
+        return task
+    sgd = sgd or SgdTable()
+    settings = DescentSettings(sgd.step, sgd.penalty, sgd.gradient == "exponential")
+    return replace(task, optimizer=partial(Descent, settings))
 
 
-def build_objective(model: Model, spec: ProblemFile) -> Function:
+def build_objective(model: Model, spec: ProblemFile) -> Volume | ExpectedCompliance:
     """What is minimized, in the user's units."""
     table = spec.optimize
     if table.minimize == "volume":
         return Volume(model.structure, 1)
-    mass = Volume(model.structure, table.mass_weight or 0)
-    at_mean = table.method == "deterministic"
-    return ExpectedCompliance(model, table.std_weight or 0, mass, at_mean, table.seed)
+    weights = (1.0, table.std_weight or 0)
+    if table.epsilon is not None:
+        weights = (
+            table.epsilon / (table.mean_scale or 1),
+            (1 - table.epsilon) / (table.std_scale or 1),
+        )
+    if model.field and count_smolyak(model.field.terms, table.grid_level or 1) > _MOST_GRID_POINTS:
+        raise InputError(f"optimize.grid_level: takes over {_MOST_GRID_POINTS:,} solves. Lower it.")
+    mass, at_mean = Volume(model.structure, table.mass_weight or 0), table.method == "deterministic"
+    if weights[0] == 0 and (at_mean or not len(model.variables)):
+        raise InputError("optimize.epsilon: at 0 it asks for a deviation, but nothing varies.")
+    batch = (spec.sgd or SgdTable()).batch * (table.method == "sgd")
+    return ExpectedCompliance(
+        model, weights[1], mass, at_mean, table.seed, weights[0], table.grid_level, batch
+    )
+
+
+def with_scales(model: Model[Elastic], spec: ProblemFile) -> ProblemFile:
+    """With μ* and σ* of Pham and Hoyle's eq. 23. Each that is not given takes a run of its own."""
+    table, scales = spec.optimize, {}
+    if table.epsilon in (None, 0, 1):
+        return spec
+    for moment, epsilon in (("mean", 0.0), ("std", 1.0)):
+        if getattr(table, f"{moment}_scale") is None:
+            extreme = spec.model_copy(
+                update={"optimize": table.model_copy(update={"epsilon": epsilon})}
+            )
+            with muted():
+                task = build_task(model, extreme)
+                state = minimize(model, task, lambda _: False)[1]
+            assert isinstance(task.objective, ExpectedCompliance)
+            scales[f"{moment}_scale"] = task.objective.describe(state)[1][moment] or None
+    return spec.model_copy(
+        update={"optimize": table.model_copy(update=model.structure.comm.bcast(scales))}
+    )
 
 
 def build_task(model: Model[Elastic], spec: ProblemFile) -> Task:
@@ -51,34 +118,17 @@ def build_task(model: Model[Elastic], spec: ProblemFile) -> Task:
     emptiest, fullest = (volume(structure, model.design.fill(x)) / solid for x in (0.0, 1.0))
     if emptiest == fullest:
         raise InputError("design: solid and void cover every cell. Leave some to be designed.")
-    if table.safety_factor != safety_factor(spec):
-        warn(
-            structure.comm, 'optimize.safety_factor: has no effect unless method = "deterministic".'
-        )
-
-    formulation = choose_formulation(model, table)
-    constraints, auxiliary = create_constraints(model, formulation, safety_factor(spec), table.seed)
-    allowed = None
-    if table.volume_fraction is not None:
-        if table.volume_fraction <= emptiest:
-            raise InputError(
-                f"optimize.volume_fraction: design.solid alone fills {emptiest:.3g}. Allow more."
-            )
-        bound = Volume(structure, 1 / (table.volume_fraction * solid), offset=1)
-        constraints.append(Constraint(bound))
-        allowed = min(1.0, (table.volume_fraction - emptiest) / (fullest - emptiest))
-    objective = build_objective(model, spec)
     domain, initial = structure.domain, spec.design.initial
     tolerance = _TOLERANCES[domain.dim]
     if isinstance(domain, Ground):
         tolerance, initial = _TOLERANCES[2], initial and initial / domain.section
-    return Task(
-        objective,
-        constraints,
-        initial,
-        allowed,
-        table.max_iterations,
-        tolerance if table.tolerance is None else table.tolerance,
-        auxiliary,
-        table.optimizer == "conlin",
-    )
+    task = create_task(model, table, spec.sgd, build_objective(model, spec), tolerance)
+    if table.volume_fraction is None:
+        return replace(task, initial=initial)
+    if table.volume_fraction <= emptiest:
+        raise InputError(
+            f"optimize.volume_fraction: design.solid alone fills {emptiest:.3g}. Allow more."
+        )
+    bound = Constraint(Volume(structure, 1 / (table.volume_fraction * solid), offset=1))
+    allowed = min(1.0, (table.volume_fraction - emptiest) / (fullest - emptiest))
+    return replace(task, constraints=[*task.constraints, bound], initial=initial, fullest=allowed)

@@ -3,11 +3,16 @@
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from rbtofe.common.errors import InputError, naming, suggest
 from rbtofe.common.parallel import Comm, warn
+from rbtofe.geometry.nodes import Cells
+from rbtofe.mechanics.fields import RandomField
+from rbtofe.mechanics.realizations import count_directions
 from rbtofe.mechanics.responses import Quantity
-from rbtofe.problem.schema import ProblemFile
+from rbtofe.problem.schema import ProblemFile, RandomTable
+from rbtofe.reliability.expansion import Covariance
 from rbtofe.reliability.marginals import create_distribution
 from rbtofe.reliability.nataf import RandomVector
 
@@ -17,20 +22,21 @@ class Variables:
 
     Attributes:
         vector: The variables in use.
-        unused: The names of the others.
+        unused: The keys of the others.
     """
 
     def __init__(self, spec: ProblemFile) -> None:
-        self._distributions: dict[str, Any] = {}
-        for name, table in spec.random.items():
-            std = table.cov * abs(table.mean) if table.cov and table.mean else table.std
-            with naming(f"random.{name}"):
-                self._distributions[name] = create_distribution(
-                    table.distribution, table.mean, std, table.lower, table.upper
-                )
+        self._distributions = {name: _create("random", name, t) for name, t in spec.random.items()}
+        self._fields = {name: (_create("field", name, t), t) for name, t in spec.field.items()}
+        if twice := spec.random.keys() & spec.field.keys():
+            raise InputError(
+                f"field.{min(twice)}: a random variable has this name too. Rename one."
+            )
+        young = spec.material.young
+        self._field = young if isinstance(young, str) and young in spec.field else None
         used = set()
         for key, value in _references(spec).items():
-            if isinstance(value, str):
+            if isinstance(value, str) and not (key == "material.young" and self._field):
                 with naming(key):
                     used.add(self._known(value))
         names = list(self._distributions)
@@ -42,16 +48,21 @@ class Variables:
                 {names[index]: self._distributions[names[index]] for index in kept},
                 correlation[np.ix_(kept, kept)],
             )
-        self.unused = [name for name in names if name not in used]
-        self.modulus = self.quantity(spec.material.young)
+        self.unused = [f"random.{name}" for name in names if name not in used]
+        self.unused += [f"field.{name}" for name in spec.field if name != self._field]
+        self.modulus = self.quantity(
+            float(self._fields[self._field][0].mean()) if self._field else young
+        )
         if self.modulus.mean <= 0:
             raise InputError(f"material.young: must be positive, not {self.modulus.mean:g}.")
 
     def _known(self, name: str) -> str:
+        if name in self._fields:
+            raise InputError(f"{name!r} is a field, and only material.young can be one.")
         if name not in self._distributions:
             raise InputError(
-                f"there is no random variable {name!r}. {suggest(name, self._distributions)} "
-                "A number goes without quotes."
+                f"there is no random variable {name!r}. "
+                f"{suggest(name, self._distributions | self._fields)} A number goes without quotes."
             )
         return name
 
@@ -73,19 +84,53 @@ class Variables:
         index = self.vector.names.index(value)
         return Quantity(float(self.vector.mean[index]), index)
 
+    def expand_field(self, cells: Cells, loads: int) -> RandomField | None:
+        """The modulus's field, if it is one. Its leading coordinates join `vector`. Collective."""
+        if self._field is None:
+            return None
+        (law, table), key = self._fields[self._field], f"field.{self._field}"
+        if len(table.length) not in (1, cells.dim):
+            raise InputError(f"{key}.length: give one number, or one for each of {cells.dim} axes.")
+        lengths = table.length * (cells.dim // len(table.length))
+        covariance = Covariance(table.covariance, lengths, table.smoothness or 1.5)
+        with naming(key):
+            field = RandomField(
+                self._field, cells, law, covariance, table.terms, table.variance or 0.95
+            )
+        if (kept := field.eigenvalues.sum()) < 0.799:
+            warn(
+                cells.comm,
+                f"{key}: {len(field.eigenvalues)} terms keep only {kept:.2%} of its variance. The "
+                "probabilities are those of that smoother field, and are likely too low.",
+            )
+        leading, known = count_directions(field, loads), self.vector
+        marginals = dict(zip(known.names, known.distributions, strict=True))
+        marginals |= {f"{key}[{index}]": stats.norm() for index in range(leading)}
+        correlation = np.eye(len(marginals))
+        correlation[: len(known), : len(known)] = known.correlation
+        self.vector = RandomVector(marginals, correlation)
+        return field
+
     def warn(self, comm: Comm) -> None:
         """Point out variables that are unused, and a modulus that can be negative."""
-        for name in self.unused:
-            warn(comm, f"random.{name}: nothing uses this variable, so it has no effect.")
-        if self.modulus.index is not None:
-            name = self.vector.names[self.modulus.index]
-            if (chance := self._distributions[name].cdf(0)) > 1e-30:
+        for key in self.unused:
+            warn(comm, f"{key}: nothing uses this variable, so it has no effect.")
+        if self._field or self.modulus.index is not None:
+            name = self._field or self.vector.names[self.modulus.index or 0]
+            law = self._fields[name][0] if self._field else self._distributions[name]
+            if (chance := law.cdf(0)) > 1e-30:
                 warn(
                     comm,
                     f"material.young: {name} is negative with probability {chance:.2g}. That "
                     "counts as no stiffness, so no design fails less often. "
                     "A lognormal modulus avoids this.",
                 )
+
+
+def _create(kind: str, name: str, table: RandomTable) -> Any:
+    std = table.cov * abs(table.mean) if table.cov and table.mean else table.std
+    with naming(f"{kind}.{name}"):
+        return create_distribution(table.distribution, table.mean, std, table.lower, table.upper)
 
 
 def _references(spec: ProblemFile) -> dict[str, object]:

@@ -15,7 +15,7 @@ def count_terms(size: int, order: int) -> int:
 
 
 class Chaos:
-    """The least-squares fit to values at points u, in orthonormal Hermite polynomials.
+    """The least-squares fit of orthonormal Hermite polynomials to values, or rows, at points u.
 
     Attributes:
         left_out: At each point, the value of a fit to the other points alone.
@@ -34,7 +34,7 @@ class Chaos:
         inverse = np.linalg.pinv(basis)
         self._coefficients = inverse @ values
         leverage = np.minimum(np.einsum("pt,tp->p", basis, inverse), 1 - 1e-9)
-        self.left_out = values - (values - basis @ self._coefficients) / (1 - leverage)
+        self.left_out = values - ((values - basis @ self._coefficients).T / (1 - leverage)).T
 
     def _basis(self, u: Floats) -> Floats:
         norms = np.sqrt(special.factorial(np.arange(self._order + 1)))

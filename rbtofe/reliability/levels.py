@@ -65,10 +65,14 @@ class Sequential(Inverse):
 
     def find(self, state: LimitState, pf: float, precise: bool) -> Quantile:
         """See `Level`."""
-        self.calls += 1
-        if precise or (self.calls - 1) % self.cycle == 0:
+        due, self.calls = self.analyses_next(precise), self.calls + 1
+        if due:
             return replace(super().find(state, pf, precise), revised=True)
         return self._between(state, pf)
+
+    def analyses_next(self, precise: bool) -> bool:
+        """Whether the next call makes a full inverse analysis."""
+        return precise or self.calls % self.cycle == 0
 
     def _between(self, state: LimitState, pf: float) -> Quantile:
         values = state(np.array([each.u for each in self.probes]))

@@ -26,6 +26,7 @@ class Estimate:
         message: What went wrong, if anything.
         components: By the matrix-based method, each one's "pf" and "beta", its "importance" (the
             probability that it has failed if the system has) and "sensitivity" (∂β/∂β_i).
+        failing: Internal: failing samples in standard normal space, where a method keeps them.
     """
 
     pf: float
@@ -40,6 +41,7 @@ class Estimate:
     importance: dict[str, float] = field(default_factory=dict)
     message: str = ""
     components: dict[str, dict[str, float]] = field(default_factory=dict)
+    failing: Floats = field(default_factory=lambda: np.empty((0, 0)), repr=False)
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Quantile:
         width: dt / d ln pf, the change of level that goes with a relative change of pf.
         shifts: For each point a vector v, where dt/dρ also has the terms v · ∂²g/∂u∂ρ.
         revised: Whether the points have jumped, so that t need not follow from the last one.
+        failed: Whether a sample of a mini-batch has failed.
     """
 
     level: float
@@ -61,6 +64,7 @@ class Quantile:
     width: float
     shifts: Floats | None = None
     revised: bool = False
+    failed: bool = False
 
 
 def from_rarer_side(

@@ -15,6 +15,7 @@ from rbtofe.reliability.spread import Spread
 _STANDARD_ERROR = 0.0025
 _BATCH = 20_000
 MOST_SAMPLES = 10_000_000
+_ALL = slice(None)
 
 
 class Tally:
@@ -37,7 +38,7 @@ class Tally:
         rare = min(failures, count - failures)
         low, high = stats.binomtest(rare, count).proportion_ci()
         converged = high - low <= 0.2 * failures / count
-        return from_rarer_side(
+        result = from_rarer_side(
             rare / count if failures else high,
             (low, high),
             rare == failures,
@@ -48,6 +49,7 @@ class Tally:
             bound=not failures,
             importance=self._variables.shares(self._kept[rare == failures]),
         )
+        return replace(result, failing=self._kept[True])
 
 
 def monte_carlo(
@@ -72,18 +74,22 @@ def monte_carlo(
     return tally.estimate("latin-hypercube" if latin else "monte-carlo")
 
 
-class _Mixture:
-    """Unit Gaussians about the design points, and centred ones for what those leave out."""
+class Mixture:
+    """Unit Gaussians about the design points, and centred ones for what those leave out.
 
-    def __init__(self, points: Sequence[DesignPoint], fitted: Spread) -> None:
+    It covers the variables in `part`.
+    """
+
+    def __init__(self, points: Sequence[DesignPoint], fitted: Spread, part: slice = _ALL) -> None:
         size = len(fitted.variances)
         self._spreads = (fitted, Spread.isotropic(size, float(fitted.variances.mean())))
-        self._centres = np.array([point.u for point in points]).reshape(-1, size)
+        self._centres = np.array([point.u[part] for point in points]).reshape(-1, size)
         likelihood = [special.log_ndtr(-abs(point.beta)) for point in points]
         shares = np.array([0.4, 0.1, *(0.5 * special.softmax(likelihood) if points else [])])
         self._shares = shares / shares.sum()
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """Samples, ordered by their component."""
         sizes = rng.multinomial(count, self._shares)
         u = rng.standard_normal((count, self._centres.shape[1]))
         for index, part in enumerate(np.split(u, np.cumsum(sizes)[:-1])):
@@ -92,22 +98,23 @@ class _Mixture:
         return u
 
     def log_weights(self, u: Floats) -> Floats:
+        """The logarithm of the standard normal density over this one."""
         shifted = self._centres @ u.T - np.sum(self._centres**2, axis=1, keepdims=True) / 2
         ratios = np.vstack([*(spread.log_ratio(u) for spread in self._spreads), shifted])
         return -np.logaddexp.reduce(ratios + np.log(self._shares)[:, None], axis=0)
 
 
-def _pilot(
+def pilot(
     state: LimitState, side: float, points: Sequence[DesignPoint], rng: np.random.Generator
-) -> _Mixture | None:
+) -> Mixture | None:
     """Widen the proposal until it reaches side·g ≤ 0, by the cross-entropy method."""
-    mixture, arrived = _Mixture(points, Spread.isotropic(state.size)), 0
+    mixture, arrived = Mixture(points, Spread.isotropic(state.size)), 0
     for _ in range(25):
         u = mixture.draw(_BATCH, rng)
         values = side * state(u)
         level = max(0.0, float(np.quantile(values, 0.02)))
         elite = u[values <= level]
-        mixture = _Mixture(points, Spread.fit(elite, mixture.log_weights(elite)))
+        mixture = Mixture(points, Spread.fit(elite, mixture.log_weights(elite)))
         arrived += level == 0
         if arrived == 3:
             break
@@ -124,7 +131,7 @@ def importance_sampling(
     """
     rng = np.random.default_rng([seed, 3])
     side = 1.0 if np.mean(state(rng.standard_normal((2000, state.size))) <= 0) < 0.5 else -1.0
-    mixture = _pilot(state, side, [point for point in points if point.converged], rng)
+    mixture = pilot(state, side, [point for point in points if point.converged], rng)
     if mixture is None:
         return monte_carlo(state, seed, min(most, 1_000_000))
     count, hits, log_sum, log_squares, error = 0, 0, -np.inf, -np.inf, np.inf

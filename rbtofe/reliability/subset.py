@@ -1,5 +1,7 @@
 """Subset simulation (Au and Beck 2001), with chains that keep the standard normal density."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special, stats
 
@@ -37,7 +39,7 @@ def subset_simulation(state: LimitState, seed: int, most: int) -> Estimate:
     lineages = shares.sum() ** 2 / np.sum(shares**2)
     spread = np.exp(stats.t.isf(0.025, max(lineages / 3, 1)) * error)
     interval = (pf / spread, pf * spread) if error else ((0.025) ** (1 / len(shares)), 1.0)
-    return from_rarer_side(
+    result = from_rarer_side(
         pf,
         interval,
         True,
@@ -47,6 +49,7 @@ def subset_simulation(state: LimitState, seed: int, most: int) -> Estimate:
         message="" if error <= 0.1 else f"{spent} samples leave a standard error of {error:.0%}",
         importance=state.variables.shares(points),
     )
+    return replace(result, failing=points)
 
 
 def _run(state: LimitState, count: int, rng: np.random.Generator) -> tuple[float, Indices, Floats]:

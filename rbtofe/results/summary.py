@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from rbtofe.mechanics.structure import State
 from rbtofe.optimization.formulations import Formulation, held_at_mean, with_safety_factor
 from rbtofe.optimization.model import Model
-from rbtofe.optimization.verification import Verdict, verify
+from rbtofe.optimization.verification import Check, Verdict, verify
 from rbtofe.results.folder import atomically
 from rbtofe.version import __version__
 
@@ -24,7 +24,7 @@ FORMAT = 1
 
 
 def describe_limits(
-    model: Model, state: State, formulation: Formulation, factor: float, estimator: str, seed: int
+    model: Model, state: State, formulation: Formulation, factor: float, check: Check
 ) -> dict[str, Any]:
     """Check a design, and return the entries "met", "limits" and "system". Collective.
 
@@ -33,20 +33,28 @@ def describe_limits(
         state: The solved design.
         formulation: Says, with the safety `factor`, what has to hold at the mean.
         factor: That factor.
-        estimator: The method for the claimed probabilities.
-        seed: For all estimates.
+        check: How.
     """
-    limits, names, system = {}, model.variables.names, None
+    limits, names, system = {}, model.names, None
     for limit in model.limits:
         by_mean = held_at_mean(model, formulation, limit)
         at_mean = with_safety_factor(limit, factor) if by_mean else None
-        limits[limit.name] = _describe(verify(model, state, limit, at_mean, estimator, seed), names)
+        limits[limit.name] = _describe(verify(model, state, limit, at_mean, check), names)
     if model.system is not None:
-        verdict = verify(model, state, model.system.limit, None, estimator, seed)
+        verdict = verify(model, state, model.system.limit, None, check)
         components = verdict.claimed.components if verdict.claimed else {}
         system = _describe(verdict, names) | {"components": components}
     met = all(entry["met"] for entry in (*limits.values(), system) if entry)
     return {"met": met, "limits": limits, "system": system}
+
+
+def describe_field(model: Model) -> dict[str, Any] | None:
+    """The entry "field"."""
+    if model.field is None:
+        return None
+    field = model.field.field
+    shares = field.eigenvalues.tolist()
+    return {"name": field.name, "terms": len(shares), "variance": sum(shares), "shares": shares}
 
 
 def named_entries(summary: Mapping[str, Any]) -> dict[str, Any]:
@@ -74,6 +82,7 @@ def _describe(verdict: Verdict, names: Sequence[str]) -> dict[str, Any]:
             "ci95": verified.ci95,
             "method": verified.method,
             "samples": verified.samples,
+            "solves": verdict.solves,
             "converged": verified.converged,
             "upper_bound": verified.upper_bound,
         },

@@ -60,6 +60,8 @@ def closing_words(summary: dict[str, Any], folder: Path) -> str:
         f"{summary['volume_fraction']:.2%} of the domain ({summary['dofs']:,} unknowns, "
         f"{summary['solver']} solver, {summary['seconds']:.1f} s)."
     ]
+    if field := summary["field"]:
+        lines.append("  {name}: {terms} terms keep {variance:.2%} of its variance".format(**field))
     lines += _standings(summary)
     if summary["solid"] is not None:
         lines += [describe_part(summary), *_standings(summary["solid"])]
@@ -91,6 +93,8 @@ def _standings(summary: dict[str, Any]) -> Iterator[str]:
                 parts.append(
                     f"verified P_f {check['pf']:.4g} (95%: {low:.4g} to {high:.4g}{index})"
                 )
+            if check["solves"]:
+                parts.append(f"checked with {check['solves']:,} solves")
         if limit["target_pf"] is not None:
             parts.append(f"target {limit['target_pf']:.4g}")
         yield f"  {name}: {'met' if limit['met'] else 'MISSED'}; {'; '.join(parts)}"

@@ -32,6 +32,8 @@ class Assembled:
         except PETSc.Error:
             self.destroy()
             raise
+        self._direct = self.krylov.ksp.getType() == "preonly"
+        self.bearable_contrast = 1.3 if self._direct else 0.0
 
     def _choose(self, name: str, plain: bool) -> dict[str, object]:
         if name in DIRECT:
@@ -53,9 +55,22 @@ class Assembled:
 
     def prepare(self) -> None:
         """See `Method`. The pattern never changes, so PETSc keeps a symbolic factorization."""
+        ksp = self.krylov.ksp
         if self._multigrid is not None:
             self._multigrid.update(self._matrix)
-        self.krylov.ksp.setUp()
+        if self._direct and ksp.getType() != "preonly":
+            ksp.setInitialGuessNonzero(False)
+            ksp.setType("preonly")
+            ksp.setNormType(PETSc.KSP.NormType.NONE)
+            ksp.getPC().setReusePreconditioner(False)
+        ksp.setUp()
+
+    def vary(self, scales: Floats) -> None:
+        """See `Method`. The old factors then serve CG."""
+        self.assemble(scales)
+        self.krylov.ksp.getPC().setReusePreconditioner(True)
+        self.krylov.ksp.setType("cg")
+        self.krylov.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
 
     def multiply(self, moves: Floats) -> Floats:
         """See `Method`."""

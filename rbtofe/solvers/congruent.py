@@ -38,6 +38,7 @@ class CongruentOperator:
         self._cells = cells = elements.cell_nodes
         self._count = len(fixed)
         self._scales: Floats = np.ones(len(cells))
+        self._exact: Floats = self._scales
         matrix = elements.matrix(0)
         self._element = {kind: aligned_zeros((24, 24), kind) for kind in (np.float32, np.float64)}
         for copy in self._element.values():
@@ -68,15 +69,20 @@ class CongruentOperator:
 
     def update(self, scales: Floats) -> None:
         """See `Operator`."""
-        self._scales, coarse = scales, self.coarse
+        self._scales, self._exact, coarse = scales, scales, self.coarse
         coarse.exact[:] = 0
         target = (self._nodes, self._slots, coarse.starts, coarse.exact)
         _coarsen(self._kinds, *self._members, scales, *target)
         coarse.round()
 
+    def vary(self, scales: Floats) -> None:
+        """See `Operator`."""
+        self._exact = scales
+
     def subtract(self, x: Floats, y: Floats) -> None:
         """See `Operator`."""
-        _subtract(self._element[x.dtype.type], self._cells, self._scales, x, y)
+        scales = self._exact if x.dtype == np.float64 else self._scales
+        _subtract(self._element[x.dtype.type], self._cells, scales, x, y)
 
     def row_sums(self) -> Floats:
         """See `Operator`."""

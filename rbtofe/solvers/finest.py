@@ -34,6 +34,9 @@ class Operator(Protocol):
     def update(self, scales: Floats) -> None:
         """Set the factors s_e, in `coarse` too."""
 
+    def vary(self, scales: Floats) -> None:
+        """Set them for vectors in double precision alone, which the cycle never has."""
+
     def subtract(self, x: Floats, y: Floats) -> None:
         """Y −= K x, in the precision of the vectors. What fixed unknowns get means nothing."""
 

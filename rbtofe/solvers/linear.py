@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -37,6 +39,7 @@ class LinearSolver:
         method: The solver in use: one of `METHODS`, or the user's `pc_type`.
         solves: The right-hand sides solved so far.
         iterations: The Krylov iterations spent on them.
+        shared: The calls that kept an earlier preconditioner.
         clock: Has the phases "assembly", "set-up" and "solve".
     """
 
@@ -47,9 +50,10 @@ class LinearSolver:
                 "this PETSc can count. Use fewer cells, or a PETSc with 64-bit indices."
             )
         self._system, self._comm = system, system.comm
-        self.solves = self.iterations = 0
+        self.solves = self.iterations = self.shared = 0
         self.clock = Stopwatch()
         self._earlier: list[Floats] = []
+        self._prepared: Floats | None = None
 
         unknowns, dim = system.unknowns, system.coordinates.shape[1]
         method = settings.method
@@ -75,10 +79,10 @@ class LinearSolver:
             if name == "multigrid" and ours
             else Assembled(self._system, name, rtol, users)
         )
-        self.method = name
+        self.method, self._prepared = name, None
 
     def solve(
-        self, scales: Floats, loads: Floats, rtol: float | None = None
+        self, scales: Floats, loads: Floats, rtol: float | None = None, *, share: bool = False
     ) -> tuple[Floats, Floats]:
         """The solutions U and residuals F − K U, each of shape (k, owned unknowns).
 
@@ -86,6 +90,7 @@ class LinearSolver:
             scales: The modulus in each owned density cell.
             loads: F, with rows of length 1 that are zero in the fixed unknowns.
             rtol: A relative residual, which counts if it is tighter than the settings'.
+            share: Keep the preconditioner if it was made for moduli near enough to these.
 
         Raises:
             SolverError: No solver converged.
@@ -94,7 +99,9 @@ class LinearSolver:
             krylov = self._method.krylov
             try:
                 with krylov.options():
-                    moves, residuals = self._solve(scales, loads, min(rtol or 1.0, krylov.rtol))
+                    moves, residuals = self._solve(
+                        scales, loads, min(rtol or 1.0, krylov.rtol), share
+                    )
                 krylov.report_unread()
                 self.solves += len(loads)
                 self._earlier = [moves, *self._earlier][:_REMEMBERED]
@@ -115,12 +122,29 @@ class LinearSolver:
         """Free the PETSc objects."""
         self._method.destroy()
 
-    def _solve(self, scales: Floats, loads: Floats, rtol: float) -> tuple[Floats, Floats]:
+    def _set_up(self, scales: Floats, share: bool) -> None:
         method = self._method
+        if share and self._prepared is not None:
+            ratios = scales / self._prepared
+            extremes = total(
+                self._comm, [ratios.max(initial=0), -ratios.min(initial=np.inf)], MPI.MAX
+            )
+            if extremes[0] < -extremes[1] * method.bearable_contrast:
+                with self.clock.phase("assembly"):
+                    method.vary(self._system.elements.weigh(scales))
+                self.shared += 1
+                return
         with self.clock.phase("assembly"):
             method.assemble(self._system.elements.weigh(scales))
         with self.clock.phase("set-up"):
             method.prepare()
+        self._prepared = scales
+
+    def _solve(
+        self, scales: Floats, loads: Floats, rtol: float, share: bool
+    ) -> tuple[Floats, Floats]:
+        method = self._method
+        self._set_up(scales, share)
         with self.clock.phase("solve"):
             warm = self._earlier and method.krylov.ksp.getType() != "preonly"
             moves = self._best_start(loads) if warm else np.zeros_like(loads)

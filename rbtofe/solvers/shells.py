@@ -43,6 +43,8 @@ def _read_only(array: Floats) -> Floats:
 class Shells:
     """A `Method` for three unknowns at a node."""
 
+    bearable_contrast = 2.0
+
     def __init__(self, system: System, rtol: float, users: Mapping[str, object]) -> None:
         self._comm, self._loads = system.comm, 0
         self.krylov = Krylov(system.comm, rtol)
@@ -69,6 +71,10 @@ class Shells:
     def prepare(self) -> None:
         """See `Method`."""
         self._level.prepare()
+
+    def vary(self, scales: Floats) -> None:
+        """See `Method`."""
+        self._level.operator.vary(scales)
 
     def multiply(self, moves: Floats) -> Floats:
         """See `Method`."""

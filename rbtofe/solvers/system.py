@@ -37,15 +37,24 @@ class Method(Protocol):
     """One way to solve with K. All calls are collective.
 
     Arrays have the shape (k, owned unknowns), and are zero in the fixed unknowns.
+
+    Attributes:
+        krylov: Its KSP.
+        bearable_contrast: Up to this ratio between the greatest and least change of the s_e, the
+            further steps under an old preconditioner cost less than a new one.
     """
 
     krylov: Krylov
+    bearable_contrast: float
 
     def assemble(self, scales: Floats) -> None:
         """Set the factors s_e of the owned cells."""
 
     def prepare(self) -> None:
         """Bring the preconditioner or the factorization up to date."""
+
+    def vary(self, scales: Floats) -> None:
+        """Set the factors s_e in K alone, and keep the preconditioner until `prepare`."""
 
     def multiply(self, moves: Floats) -> Floats:
         """K times each row."""

@@ -25,13 +25,17 @@ class UnstructuredOperator:
 
     def update(self, scales: Floats) -> None:
         """See `Operator`."""
+        self.vary(scales)
+        self._matrix.round()
+        self._product.update()
+
+    def vary(self, scales: Floats) -> None:
+        """See `Operator`."""
         elements, matrix = self._elements, self._matrix
         matrix.exact[:] = 0
         cells = (elements.halves, elements.shape_of, elements.cell_nodes, scales, self._slots)
         _add_halves(*cells, matrix.starts, matrix.exact)
         _add_transpose(matrix.starts, matrix.columns, self._free, matrix.exact)
-        matrix.round()
-        self._product.update()
 
     def subtract(self, x: Floats, y: Floats) -> None:
         """See `Operator`."""

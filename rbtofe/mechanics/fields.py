@@ -1,0 +1,94 @@
+"""A random modulus on any mesh or truss: a marginal applied to a truncated Gaussian field."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rbtofe.common.arrays import Floats, Indices
+from rbtofe.common.errors import require_memory
+from rbtofe.common.parallel import from_root, memory, total
+from rbtofe.geometry.nodes import Cells
+from rbtofe.geometry.refinement import even_scheme, node_shares
+from rbtofe.reliability.expansion import Covariance, expand
+from rbtofe.reliability.marginals import Marginal
+
+_GRID_CELLS = {2: 2**15, 3: 2**16}
+_SOFTEST = 1e-6
+
+
+class RandomField:
+    """E = F⁻¹(Φ(y)), with y = Σ √λ_k φ_k ξ_k averaged over each cell. Creating it is collective.
+
+    The modes are found on a grid over the domain, which does not grow with the mesh.
+
+    Attributes:
+        name: The user's.
+        mean: That of the marginal.
+        eigenvalues: The λ_k, over the domain's measure: each term's share of the variance.
+        modes: √λ_k φ_k on the owned cells, of shape (cells, terms).
+    """
+
+    def __init__(
+        self,
+        name: str,
+        cells: Cells,
+        distribution: Any,
+        covariance: Covariance,
+        terms: int | None,
+        share: float,
+    ) -> None:
+        self.name, self._marginal = name, Marginal(distribution)
+        self.mean, comm = self._marginal.mean, cells.comm
+        counts, parts = _lay_grid(cells)
+        averages, extent = _averages(cells, counts, parts), cells.upper - cells.lower
+        # Whole numbers add up exactly, so the modes are the same on any number of ranks.
+        unit = extent.prod() / 2**48
+        sums = sparse.coo_array(sparse.diags_array(cells.volumes / unit) @ averages)
+        weights = total(comm, np.bincount(sums.col, np.round(sums.data), counts.prod()))
+        weights = (weights / weights.sum()).reshape(counts)
+        self.eigenvalues, modes = from_root(
+            comm, lambda: expand(weights, extent / counts, covariance, terms, share)
+        )
+        needed = 8 * modes.shape[1] * cells.cell_count
+        require_memory(memory(comm), needed, f"{modes.shape[1]} terms", "Keep fewer.")
+        self.modes: Floats = averages @ modes
+
+    def factors(self, coordinates: Floats) -> Floats:
+        """E over its mean on the owned cells, for values of the ξ_k. It is never quite zero."""
+        return np.maximum(self._marginal.value(self.modes @ coordinates) / self.mean, _SOFTEST)
+
+    def log_slopes(self, coordinates: Floats) -> Floats:
+        """The derivative of ln E in y on the owned cells."""
+        factors = self.factors(coordinates)
+        slopes = self._marginal.slope(self.modes @ coordinates) / (self.mean * factors)
+        return np.where(factors > _SOFTEST, slopes, 0)
+
+
+def _lay_grid(cells: Cells) -> tuple[Indices, int]:
+    """The grid's cells along each axis, and how many of them span a typical cell's edge."""
+    sides = np.full(cells.dim, cells.cell_size)
+    if cells.cell_nodes.shape[1] > 2:
+        logs = np.log(np.ptp(cells.coordinates[cells.cell_nodes], axis=1)).sum(axis=0)
+        sides = np.exp(total(cells.comm, logs) / cells.cell_count)
+    counts = np.maximum(1, np.floor((cells.upper - cells.lower) / sides + 0.501))
+    room = (_GRID_CELLS[cells.dim] / counts.prod()) ** (1 / cells.dim)
+    parts = int(np.clip(room, 1, 16))
+    return np.ceil(counts * (parts if room >= 1 else room)).astype(int), parts
+
+
+def _averages(cells: Cells, counts: Indices, parts: int) -> sparse.csr_array:
+    """Each owned cell's mean of what is interpolated between the centres of the grid's cells."""
+    corners = cells.cell_nodes.shape[1]
+    nodes, children = even_scheme(1 if corners == 2 else cells.dim, corners, parts)
+    points = node_shares(nodes)[children].mean(axis=1) @ cells.coordinates[cells.cell_nodes]
+    places = (points - cells.lower) / (cells.upper - cells.lower) * counts - 0.5
+    places = np.clip(places.reshape(-1, cells.dim), 0, counts - 1)
+    below, shape = places.astype(int), (len(points), counts.prod())
+    rows, averages = np.arange(len(places)) // len(children), sparse.csr_array(shape)
+    for corner in itertools.product((0, 1), repeat=cells.dim):
+        shares = np.prod(1 - np.abs(places - below - corner), axis=1) / len(children)
+        columns = np.ravel_multi_index(tuple((below + corner).T), tuple(counts), mode="clip")
+        averages += sparse.csr_array((shares, (rows, columns)), shape)
+    return averages

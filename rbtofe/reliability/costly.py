@@ -1,0 +1,88 @@
+"""The probability of a limit state that needs a solve for each value of some variables.
+
+A cheap model ĝ has the other variables, then a few leading coordinates t of the costly ones.
+Importance sampling of the costly ones measures P / P̂. For each such sample, the other variables
+are integrated at no further solve. The ratio has no bias from ĝ, and a good ĝ makes it steady.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from rbtofe.common.arrays import Floats
+from rbtofe.reliability.form import DesignPoint
+from rbtofe.reliability.limit_state import LimitState
+from rbtofe.reliability.result import Estimate
+from rbtofe.reliability.sampling import Mixture, pilot
+from rbtofe.reliability.spread import Spread
+
+# From t, and a generator for the remaining costly variables: the true g at points u.
+type Solve = Callable[[Floats, np.random.Generator], Callable[[Floats], Floats]]
+
+_STANDARD_ERROR = 0.01
+_INNER = 1000
+FEWEST_SAMPLES = 100
+
+
+def correct_estimate(
+    rough: Estimate,
+    model: LimitState,
+    points: Sequence[DesignPoint],
+    leading: int,
+    solve: Solve,
+    rng: np.random.Generator,
+    most: int,
+) -> Estimate:
+    """Turn an estimate for the model into one for g, to a standard error of 1% or `most` solves."""
+    cheap = model.size - leading
+    inner, outer = _proposals(model, points if rough.pf < 0.3 else None, cheap, rng)
+    most = min(most, FEWEST_SAMPLES) if rough.pf < 1e-9 else most
+    rows, error = list[list[float]](), np.inf
+    while len(rows) < most and (error > _STANDARD_ERROR or len(rows) < FEWEST_SAMPLES):
+        t = outer.draw(1, rng)
+        u, log_weights = t, outer.log_weights(t)
+        if inner is not None:
+            others = inner.draw(_INNER, rng)
+            u = np.hstack([others, np.repeat(t, _INNER, axis=0)])
+            log_weights = log_weights + inner.log_weights(others)
+        weights = np.exp(np.minimum(log_weights - np.log(max(rough.pf, 1e-300)), 300))
+        rows.append([np.mean(weights * (g <= 0)) for g in (solve(t[0], rng)(u), model(u))])
+        true, modelled = np.array(rows).T
+        if true.any() and modelled.any():
+            gaps = true / true.sum() - modelled / modelled.sum()
+            # One more sample that disagrees could always be next.
+            error = np.sqrt(gaps @ gaps + (modelled @ modelled / modelled.sum() ** 2) ** 2)
+    if not np.isfinite(error):
+        bound = max(min(1.0, 3 / len(rows)), rough.pf)
+        figures = (bound, -float(special.ndtri(bound)), rough.method, False, (0.0, bound), True)
+        return Estimate(*figures, samples=len(rows), message="too few field samples failed")
+    pf, (low, high) = min(1.0, rough.pf * true.sum() / modelled.sum()), rough.ci95 or (0, 0)
+    half = float(np.hypot(1.96 * error, (high - low) / (2 * rough.pf)))
+    return replace(
+        rough,
+        pf=float(pf),
+        beta=-float(special.ndtri(pf)),
+        ci95=(float(pf * np.exp(-half)), float(min(1.0, pf * np.exp(min(half, 700))))),
+        converged=bool(rough.converged and error <= 0.05),
+        samples=len(rows),
+        message=rough.message if error <= 0.05 else f"{len(rows)} field samples leave {error:.0%}",
+    )
+
+
+def _proposals(
+    model: LimitState, points: Sequence[DesignPoint] | None, cheap: int, rng: np.random.Generator
+) -> tuple[Mixture | None, Mixture]:
+    """For the cheap variables, if there are any, and for t; plain ones where failure is common."""
+    found = [point for point in points or () if point.converged]
+    joint = None if points is None else pilot(model, 1.0, found, rng)
+    u = np.empty((0, model.size)) if joint is None else joint.draw(20_000, rng)
+    u = u[model(u) <= 0] if len(u) else u
+
+    def marginal(part: slice) -> Mixture:
+        if joint is None or len(u) < 10:
+            return Mixture([], Spread.isotropic(u[:, part].shape[1]))
+        return Mixture(found, Spread.fit(u[:, part], joint.log_weights(u)), part)
+
+    return marginal(slice(cheap)) if cheap else None, marginal(slice(cheap, None))
