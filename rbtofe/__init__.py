@@ -11,17 +11,20 @@ from rbtofe.common.taylor import gradient_error
 from rbtofe.version import __version__
 
 if TYPE_CHECKING:
-    from rbtofe.api import Problem, Result, assess, load, optimize
+    from rbtofe.api import Problem, Result, assess, from_forms, load, optimize
     from rbtofe.models import ModelResult, optimize_model
+    from rbtofe.problem.forms import Response
 
 __all__ = [
     "InputError",
     "ModelResult",
     "Problem",
+    "Response",
     "Result",
     "SolverError",
     "__version__",
     "assess",
+    "from_forms",
     "gradient_error",
     "load",
     "optimize",
@@ -33,5 +36,5 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'rbtofe' has no attribute {name!r}")
     import_module("rbtofe.common.runtime").require_fenicsx()
-    module = "models" if name in ("ModelResult", "optimize_model") else "api"
-    return getattr(import_module(f"rbtofe.{module}"), name)
+    homes = {"ModelResult": "models", "optimize_model": "models", "Response": "problem.forms"}
+    return getattr(import_module(f"rbtofe.{homes.get(name, 'api')}"), name)

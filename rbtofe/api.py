@@ -1,7 +1,7 @@
 """Load a problem, then optimize or assess it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,12 +17,13 @@ from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.ground import Ground
 from rbtofe.optimization.formulations import FORMULATIONS
 from rbtofe.optimization.loop import Iteration, minimize
-from rbtofe.problem.reader import read_toml, validate
-from rbtofe.problem.schema import ProblemFile
+from rbtofe.problem.forms import FormsProblem
+from rbtofe.problem.reader import check_table, read_toml, validate
+from rbtofe.problem.schema import Settings
 from rbtofe.problem.task import build_task, configure, with_scales
 from rbtofe.problem.variables import Variables
 from rbtofe.reliability.methods import METHODS
-from rbtofe.results.fields import cell_function
+from rbtofe.results.fields import cell_function, nodal_function
 from rbtofe.results.stored import read_density
 from rbtofe.run import Outcome, Run, start_run
 
@@ -31,9 +32,9 @@ type PathName = str | PathLike[str]
 
 @dataclass(frozen=True)
 class Problem:
-    """A checked problem, as `load` returns it. It holds no mesh, and can be run many times."""
+    """A checked problem, as `load` or `from_forms` returns it. It can be run many times."""
 
-    _spec: ProblemFile
+    _spec: Settings
     _path: Path
     _comm: Comm
 
@@ -57,12 +58,21 @@ class Result:
         density: A piecewise constant function on the distributed mesh; None for a truss.
         bars: For a truss, the ends of this rank's bars, of shape (bars, 2, dim).
         areas: Their areas.
+        solid: Like `density`, with 1 in the extracted part and 0 elsewhere.
     """
 
     summary: dict[str, Any]
     density: dolfinx.fem.Function | None
     bars: Floats | None = None
     areas: Floats | None = None
+    solid: dolfinx.fem.Function | None = None
+    _displace: Callable[[int], dolfinx.fem.Function] | None = field(default=None, repr=False)
+
+    def displacement(self, case: int = 0) -> dolfinx.fem.Function:
+        """The solution at the variables' means, in a load case counted from 0. Collective."""
+        if self._displace is None:
+            raise InputError("a truss has no function space, and so no displacement function.")
+        return self._displace(case)
 
     @property
     def status(self) -> str:
@@ -98,6 +108,25 @@ def load(
         spec = validate(tables, overrides or {})
         Variables(spec)
     return Problem(spec, path.absolute(), comm)
+
+
+def from_forms(stiffness: Any, bcs: Any, **tables: Any) -> Problem:
+    """A problem on your own mesh, communicator and function space. Collective.
+
+    Args:
+        stiffness: The symmetric bilinear UFL form of the solid, which the density scales by cell.
+        bcs: Its `DirichletBC`s, which prescribe zero.
+        tables: `load`, a list of {"form", "scale", "case"}; `limit`, whose "response" is
+            "compliance", a linear form or a `Response`; `modulus`, a factor on the stiffness;
+            `tags`, `MeshTags` whose values name regions; and the problem file's other tables,
+            where an entry of `random` may be a SciPy distribution.
+
+    Raises:
+        InputError: An argument is wrong.
+    """
+    spec = check_table(FormsProblem, {"stiffness": stiffness, "bcs": bcs, **tables})
+    Variables(spec)
+    return Problem(spec, Path("forms").absolute(), spec.space.mesh.comm)
 
 
 def optimize(
@@ -175,9 +204,18 @@ def assess(
 
 
 def _result(run: Run, outcome: Outcome) -> Result:
-    cells = run.model.structure.domain
+    body, state, part = run.model.structure.body, outcome.state, outcome.part
+    cells, cases, mean = body.cells, run.model.compliances, run.model.variables.mean[None]
     if isinstance(cells, Ground):
         ends = cells.coordinates[cells.cell_nodes]
-        return Result(outcome.summary, None, ends, cells.section * outcome.density)
+        return Result(outcome.summary, None, ends, cells.section * state.density)
     assert isinstance(cells, Domain)
-    return Result(outcome.summary, cell_function(cells, outcome.density))
+    space = run.spec.space if isinstance(run.spec, FormsProblem) else None
+    nodes, moves = body.nodes, state.displacements
+
+    def displace(case: int) -> dolfinx.fem.Function:
+        load = cases[case].loading.value(mean)[0] / cases[case].modulus.mean
+        return nodal_function(nodes, space, moves @ load)
+
+    solid = None if part is None else cell_function(cells, part.solid, "solid")
+    return Result(outcome.summary, cell_function(cells, state.density), None, None, solid, displace)

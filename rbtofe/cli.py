@@ -145,6 +145,30 @@ def assess(
 
 
 @app.command
+def check(problem: Path, /, *, out: Path | None = None, settings: Settings = None) -> int:
+    """Validate and mesh; list regions, resultants, size and memory; draw supports and loads.
+
+    Args:
+        problem: The problem file.
+        out: The picture. Default: PROBLEM-check.png.
+        settings: Override a key, as in domain.size=2. Can be repeated.
+    """
+    loaded = _load(problem, settings)
+    from rbtofe.inspection import inspect
+    from rbtofe.problem.schema import ProblemFile
+
+    picture = out or Path(f"{loaded.name}-check.png")
+    assert isinstance(loaded._spec, ProblemFile)
+    try:
+        inspect(loaded._comm, loaded._spec, loaded._path, picture, say)
+    finally:
+        if picture.exists():
+            say(f"Picture: {picture.absolute()}")
+    say("The problem is sound.")
+    return 0
+
+
+@app.command
 def example(name: str | None = None, /) -> int:
     """List the examples, or copy one with its geometry into the current folder.
 

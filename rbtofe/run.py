@@ -22,23 +22,23 @@ from rbtofe.optimization.formulations import FORMULATIONS, create_constraints
 from rbtofe.optimization.loop import Iteration
 from rbtofe.optimization.model import Model
 from rbtofe.optimization.objectives import ExpectedCompliance
-from rbtofe.optimization.part import Part, cut_bars, meeting
+from rbtofe.optimization.part import Part, cut_bars, cut_cells, meeting
 from rbtofe.optimization.verification import CHECK_RTOL, Check
 from rbtofe.problem.model import build_model
-from rbtofe.problem.schema import ProblemFile
+from rbtofe.problem.schema import Settings
 from rbtofe.problem.task import build_objective, safety_factor
 from rbtofe.results import summary as summaries
 from rbtofe.results.folder import check_folder, clear_folder
 from rbtofe.results.history import append_history
-from rbtofe.results.output import write_design
+from rbtofe.results.output import write_design, write_presentation
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A finished run: its summary, and its density and part on the owned cells."""
+    """A finished run: its summary, its solved design, and its part."""
 
     summary: dict[str, Any]
-    density: Floats
+    state: State
     part: Part | None
 
 
@@ -47,7 +47,7 @@ class Run:
     """A built model, and the folder that its results go to, if there is one."""
 
     model: Model[Elastic]
-    spec: ProblemFile
+    spec: Settings
     _folder: Path | None
     _began: float
     _warnings: list[str]
@@ -66,45 +66,51 @@ class Run:
 
     def finish(self, density: Floats, status: str, method: str, estimator: str) -> Outcome:
         """Check a design independently, extract its part, and write both."""
-        comm, cells, folder = self.model.structure.comm, self.model.structure.domain, self._folder
+        structure, folder = self.model.structure, self._folder
+        comm, cells = structure.comm, structure.domain
         if folder is not None and not self._iterations:
             on_root(comm, partial(clear_folder, folder))
-        part = None
+        part: Part | None = None
         try:
-            summary = self._summarize(density, status, method, estimator)
-            if status != "interrupted":
-                part, summary["solid"] = self._extract(density, estimator)
+            state = structure.analyze(density, CHECK_RTOL)
+            summary = self._summarize(state, status, method, estimator)
         except SolverError:
             if folder is not None:
                 write_design(folder, cells, density, None, self.spec.output.vtu)
             raise
-        if folder is not None:
-            write_design(folder, cells, density, part and part.solid, self.spec.output.vtu)
-        solver = self.model.structure.solver
+        whole, solver = None, structure.solver
         summary |= {"solver": solver.method, "linear_solves": solver.solves}
         summary |= {"linear_iterations": solver.iterations}
+        if status != "interrupted" and self.spec.output.part:
+            with muted():
+                part, summary["solid"] = self._extract(density, estimator)
+        if folder is not None:
+            whole = write_design(
+                folder, cells, density, None if part is None else part.solid, self.spec.output.vtu
+            )
         summary["seconds"] = time.perf_counter() - self._began
         summary = comm.bcast(summaries.strict(summary))
         if folder is not None:
+            write_presentation(folder, self.model, state, whole, summary)
             on_root(comm, partial(summaries.write_summary, folder / "summary.json", summary))
-        return Outcome(summary, density, part)
+        return Outcome(summary, state, part)
 
     def _standing(self, state: State, estimator: str) -> dict[str, Any]:
         spec, formulation = self.spec, FORMULATIONS[self.spec.optimize.method]
         check = Check(estimator, spec.optimize.seed, spec.optimize.check_samples)
         return summaries.describe_limits(self.model, state, formulation, safety_factor(spec), check)
 
-    def _extract(
-        self, density: Floats, estimator: str
-    ) -> tuple[Part | None, dict[str, Any] | None]:
+    def _extract(self, density: Floats, estimator: str) -> tuple[Part, dict[str, Any]]:
         spec, structure = self.spec, self.model.structure
-        if spec.truss is None:
-            return None, None
         judge = FORMULATIONS["deterministic" if spec.optimize.method == "deterministic" else "auto"]
         constraints, _ = create_constraints(
             self.model, judge, safety_factor(spec), spec.optimize.seed
         )
-        part = cut_bars(structure, density, spec.truss.cutoff, meeting(structure.comm, constraints))
+        meets = meeting(structure.comm, constraints)
+        if spec.truss is not None:
+            part = cut_bars(structure, density, spec.truss.cutoff, meets)
+        else:
+            part = cut_cells(self.model, density, spec.optimize.minimize == "volume", meets)
         filled = volume(structure, part.density)
         entry = {
             "threshold": part.threshold,
@@ -115,16 +121,12 @@ class Run:
         }
         if part.state is None:
             return part, entry | {"met": False, "limits": {}, "system": None}
-        with muted():
-            return part, entry | self._standing(part.state, estimator)
+        return part, entry | self._standing(part.state, estimator)
 
-    def _summarize(
-        self, density: Floats, status: str, method: str, estimator: str
-    ) -> dict[str, Any]:
+    def _summarize(self, state: State, status: str, method: str, estimator: str) -> dict[str, Any]:
         spec, model, structure = self.spec, self.model, self.model.structure
-        state = structure.analyze(density, CHECK_RTOL)
         standing = self._standing(state, estimator)
-        filled, allowed = volume(structure, density), spec.optimize.volume_fraction or np.inf
+        filled, allowed = volume(structure, state.density), spec.optimize.volume_fraction or np.inf
         fraction = filled / volume(structure)
         too_full = bool(self._iterations) and fraction > 1.001 * allowed
         if too_full:
@@ -161,7 +163,7 @@ class Run:
 
 @contextmanager
 def start_run(
-    comm: Comm, spec: ProblemFile, path: Path, out: str | PathLike[str] | None, force: bool
+    comm: Comm, spec: Settings, path: Path, out: str | PathLike[str] | None, force: bool
 ) -> Iterator[Run]:
     """Check the results folder, and build the model of the problem file at `path`."""
     began, folder = time.perf_counter(), None if out is None else Path(out)

@@ -37,6 +37,7 @@ def beam(**tables):
         "load": [{"at": [2, 0.5], "force": [0, -1], "scale": "F"}],
         "limit": {"stiffness": {"response": "compliance", "max": 250, "beta": 3}},
         "design": {"filter_radius": 0.125},
+        "output": {"part": False},
     } | tables
 
 
@@ -119,3 +120,16 @@ def launch(*arguments, ranks=1, cwd=None, env=None, timeout=240):
 
 def cli(*arguments, **options):
     return launch("-m", "rbtofe", *arguments, **options)
+
+
+def read_stl(path):
+    """The volume of a binary STL file, once each of its edges is seen to run once each way."""
+    rows = np.frombuffer(path.read_bytes(), "12f4, u2", offset=84)["f0"]
+    corners = rows[:, 3:].reshape(-1, 3, 3).astype(float)
+    numbers = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)[1].reshape(-1, 3)
+    starts, ends = numbers.ravel(), np.roll(numbers, 1, axis=1).ravel()
+    assert len(np.unique(starts * starts.size + ends)) == starts.size
+    assert np.array_equal(
+        np.sort(starts * starts.size + ends), np.sort(ends * starts.size + starts)
+    )
+    return np.linalg.det(corners - corners[0, 0]).sum() / 6

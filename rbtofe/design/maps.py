@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from rbtofe.common.arrays import Floats, Mask
+from rbtofe.design.projection import Heaviside
 
 
 class DesignMap(Protocol):
@@ -47,11 +48,14 @@ class Chain:
 class PassiveRegions:
     """Design variables on the free cells, filtered together with the solid and void ones.
 
-    Solid and void cells keep density 1 and 0 after the filter.
+    Solid and void cells keep density 1 and 0 after the filter and any projection.
     """
 
-    def __init__(self, smoothing: DesignMap, solid: Mask, void: Mask) -> None:
-        self._smoothing, self._solid = smoothing, solid
+    def __init__(
+        self, smoothing: Chain, solid: Mask, void: Mask, projection: Heaviside | None = None
+    ) -> None:
+        self._smoothing = Chain(*smoothing.maps, *filter(None, [projection]))
+        self._solid, self.projection = solid, projection
         self.free = ~(solid | void)
 
     def fill(self, values: Floats | float) -> Floats:

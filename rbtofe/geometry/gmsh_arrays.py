@@ -1,15 +1,27 @@
 """Take the cells and physical groups out of Gmsh's current model."""
 
+from collections.abc import Iterator, Mapping
+
 import gmsh
 import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import InputError
-from rbtofe.geometry.mesh_data import CELL_TYPES, CORNER_ORDER, STRAIGHTENED, Group, MeshData
+from rbtofe.geometry.mesh_data import (
+    CELL_TYPES,
+    CORNER_ORDER,
+    ENTITIES,
+    STRAIGHTENED,
+    Group,
+    MeshData,
+)
 
 
-def extract_mesh() -> MeshData:
-    """Every cell of the highest dimension, once, whatever groups it is in."""
+def extract_mesh(numbered: bool, solids: Mapping[int, list[int]]) -> MeshData:
+    """Every cell of the highest dimension, once, whatever groups it is in.
+
+    If `numbered`, each entity is a group too, and `solids` names the volumes of a file's solids.
+    """
     dim = next((d for d in (3, 2) if len(gmsh.model.mesh.getElementTypes(d))), None)
     if dim is None:
         raise InputError("it holds no surface or volume cells. Is it a complete, meshed Gmsh file?")
@@ -37,21 +49,33 @@ def extract_mesh() -> MeshData:
     cells = renumbered.reshape(listed.shape)[np.sort(first)]
     points = _in_plane(coordinates[np.searchsorted(node_tags, used)], dim)
 
-    groups = []
-    for group_dim, tag in gmsh.model.getPhysicalGroups():
-        names = tuple(filter(None, (gmsh.model.getPhysicalName(group_dim, tag), str(tag))))
-        entities = list(gmsh.model.getEntitiesForPhysicalGroup(group_dim, tag))
+    groups, known = [], np.zeros(len(node_tags), bool)
+    known[np.searchsorted(node_tags, used)] = True
+    for names, group_dim, entities in _sets(dim if numbered else 0, solids):
         if group_dim == 0:
             places = [_place(entity)[:dim] for entity in entities]
             groups.append(Group(names, 0, np.reshape(places, (-1, dim))))
             continue
         rows = _elements(group_dim, entities, split) if group_dim <= dim else np.empty((0, 0), int)
-        if not (rows.size and np.isin(rows, used).all()):
+        if not (rows.size and known[np.searchsorted(node_tags, rows)].all()):
             groups.append(Group(names, group_dim, np.empty((0, 0), int), attached=False))
         else:
             once = np.unique(_identity(rows), return_index=True)[1]
             groups.append(Group(names, group_dim, np.searchsorted(used, rows[once])))
     return MeshData(CELL_TYPES[dim, cells.shape[1]], points, cells, tuple(groups), tuple(notes))
+
+
+def _sets(
+    dim: int, solids: Mapping[int, list[int]]
+) -> Iterator[tuple[tuple[str, ...], int, list[int]]]:
+    """The names, dimension and entities of each group, and of the bodies and faces of `dim`."""
+    for kind, tag in gmsh.model.getPhysicalGroups():
+        names = tuple(filter(None, (gmsh.model.getPhysicalName(kind, tag), str(tag))))
+        yield names, kind, list(gmsh.model.getEntitiesForPhysicalGroup(kind, tag))
+    for kind in (dim - 1, dim) if dim else ():
+        own = {tag: [tag] for _, tag in gmsh.model.getEntities(kind)}
+        for number, entities in (solids if kind == 3 and solids else own).items():
+            yield (f"{ENTITIES[kind]} {number}",), kind, entities
 
 
 def _elements(dim: int, entities: list[int], split: bool) -> Indices:

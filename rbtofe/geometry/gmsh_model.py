@@ -1,4 +1,4 @@
-"""Open and mesh a .geo or .msh file. Runs in a process of its own, without MPI."""
+"""Open and mesh a .geo, .msh or CAD file. Runs in a process of its own, without MPI."""
 
 import re
 import tempfile
@@ -9,21 +9,23 @@ import gmsh
 import numpy as np
 
 from rbtofe.common.errors import InputError, require_memory, suggest
+from rbtofe.geometry.cad import open_cad
 from rbtofe.geometry.geo_script import quiet_script, script_text
 from rbtofe.geometry.gmsh_arrays import extract_mesh
-from rbtofe.geometry.mesh_data import BYTES_PER_CELL, SIZE_REMEDY, MeshData
+from rbtofe.geometry.mesh_data import BYTES_PER_CELL, CAD_SUFFIXES, SIZE_REMEDY, MeshData
 
 
 def read_gmsh(
-    path: Path, size: float | None, parameters: Mapping[str, float], memory: float
+    path: Path, size: float | None, parameters: Mapping[str, float], memory: float, numbered: bool
 ) -> MeshData:
-    """The mesh in a .msh file, or the one that Gmsh makes of a .geo file.
+    """The mesh in a .msh file, or the one that Gmsh makes of any other.
 
     Args:
         path: The file.
         size: The largest element size, in place of the script's own.
         parameters: Numbers that are defined before the script runs.
         memory: The bytes that the run may use.
+        numbered: Whether each curve, surface and solid is a group too.
     """
     flags = [word for item in parameters.items() for word in ("-setnumber", item[0], str(item[1]))]
     gmsh.initialize(["gmsh", *flags], readConfigFiles=False, run=False)
@@ -31,11 +33,15 @@ def read_gmsh(
     gmsh.logger.start()
     with tempfile.TemporaryDirectory() as scratch:
         try:
+            solids = {}
             if path.suffix.lower() == ".geo":
                 _mesh_script(path, Path(scratch), size, parameters, memory)
+            elif path.suffix.lower() in CAD_SUFFIXES:
+                solids = open_cad(path, size)
+                _generate(gmsh.model.getDimension(), memory)
             else:
                 gmsh.open(str(path))
-            return extract_mesh()
+            return extract_mesh(numbered, solids)
         except Exception as error:
             if type(error) is not Exception:  # Gmsh raises the plain kind
                 raise
@@ -59,9 +65,15 @@ def _mesh_script(
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)
         gmsh.model.mesh.clear()
     if len(gmsh.model.mesh.getElementTypes(dim)) == 0:
-        cells = _count_cells(dim)
-        require_memory(memory, cells * BYTES_PER_CELL[dim], f"{cells:.3g} cells", SIZE_REMEDY)
-        gmsh.model.mesh.generate(dim)
+        _generate(dim, memory)
+
+
+def _generate(dim: int, memory: float) -> None:
+    cells = _count_cells(dim)
+    require_memory(memory, cells * BYTES_PER_CELL[dim], f"{cells:.3g} cells", SIZE_REMEDY)
+    gmsh.model.mesh.generate(dim)
+    if not len(gmsh.model.mesh.getElementTypes(dim)):
+        raise InputError("Gmsh could not fill it with cells. Try a smaller size, or repair it.")
 
 
 def _check_parameters(text: str, parameters: Mapping[str, float]) -> None:

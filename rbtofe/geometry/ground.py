@@ -13,7 +13,7 @@ from rbtofe.common.parallel import memory, share, warn
 from rbtofe.geometry.containment import holds_segments, touching
 from rbtofe.geometry.domain import Domain, describe_point
 from rbtofe.geometry.nodes import Cells
-from rbtofe.geometry.regions import Selector, find_group, within
+from rbtofe.geometry.regions import Selector, find_group, is_named, within
 
 MOST_NODES, MOST_BARS = 1_000_000, 20_000_000
 _BYTES_PER_BAR = 1500
@@ -83,9 +83,9 @@ class Ground(Cells):
     def select(self, selector: Selector) -> Mask:
         """The nodes in a region."""
         found = np.zeros(len(self.coordinates), bool)
-        if not isinstance(selector, str):
+        if not is_named(selector):
             found = within(self, selector, self.coordinates)
-        for region in find_group(self._domain, selector) if isinstance(selector, str) else ():
+        for region in find_group(self._domain, selector) if is_named(selector) else ():
             if region.points is None:
                 found |= touching(self._domain, self.coordinates, self._reach, region)
             else:

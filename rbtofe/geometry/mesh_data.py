@@ -15,6 +15,9 @@ CELL_TYPES = {
 }
 # By dimension and corners. Gmsh and XDMF go round a face; DOLFINx counts along the axes.
 CORNER_ORDER = {(2, 4): [0, 1, 3, 2], (3, 8): [0, 1, 3, 2, 4, 5, 7, 6]}
+CAD_SUFFIXES = (".step", ".stp", ".iges", ".igs", ".brep")
+# The geometry's own entities by dimension. The group of surface 12 is "surface 12".
+ENTITIES = {1: "curve", 2: "surface", 3: "solid"}
 STRAIGHTENED = "higher-order cells are made straight: only their corners are kept."
 
 

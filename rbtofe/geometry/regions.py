@@ -1,6 +1,7 @@
 """Select parts of a domain by physical group or by coordinates. All of it is collective."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -8,17 +9,24 @@ import numpy as np
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.errors import InputError, suggest
 from rbtofe.geometry.domain import Domain, Region, describe_point
+from rbtofe.geometry.mesh_data import ENTITIES
 from rbtofe.geometry.nodes import Cells
 from rbtofe.geometry.points import nearest_node
 
-# A group's name or number, or for some axes the least and greatest coordinate.
-type Selector = str | Mapping[str, tuple[float, float]]
+# A group's name or number; the numbers of some entities; or ranges along axes, and shapes.
+type Selector = str | Mapping[str, Any]
 AXES = "xyz"
+SHAPES = {"sphere": ("center", "radius"), "cylinder": ("start", "end", "radius")}
+
+
+def is_named(selector: Selector) -> bool:
+    """Whether it names groups or entities, and not coordinates. Not collective."""
+    return isinstance(selector, str) or any(key in ENTITIES.values() for key in selector)
 
 
 def select_nodes(domain: Domain, selector: Selector) -> Mask:
     """The local nodes in a region."""
-    if not isinstance(selector, str):
+    if not is_named(selector):
         nodes = within(domain, selector, domain.coordinates)
         if not domain.comm.allreduce(int(nodes.sum())):
             raise _nothing_there(domain)
@@ -46,10 +54,15 @@ def select_region(domain: Domain, selector: Selector, *, boundary: bool = False)
     By coordinates, a cell counts if its centre is inside, and a face or an edge if all of it is.
     With `boundary`, the region is the outer facets alone, if it holds any.
     """
-    if isinstance(selector, str):
+    if is_named(selector):
         regions = find_group(domain, selector)
         return max(regions, key=lambda one: (boundary and one.dim == domain.dim - 1, one.dim))
-    pinned = sum(low == high for low, high in selector.values())
+    assert not isinstance(selector, str)
+    pinned = sum(ends[0] == ends[1] for key, ends in selector.items() if key in AXES)
+    if SHAPES.keys() & selector.keys():
+        # Straight cells bulge into a bore, so a shape has cells only if it has nodes well inside.
+        deep = within(domain, selector, domain.coordinates, 0.2 * domain.cell_size)
+        pinned = max(pinned, not domain.comm.allreduce(int(deep.sum())))
     inside = within(domain, selector, domain.coordinates)
     if boundary:
         facets = outer_facets(domain)
@@ -74,11 +87,22 @@ def outer_facets(domain: Domain) -> Indices:
     return dolfinx.mesh.exterior_facet_indices(domain.mesh.topology)
 
 
-def find_group(domain: Domain, name: str) -> list[Region]:
-    """The regions of a physical group, one for each of its dimensions."""
+def find_group(domain: Domain, name: Selector) -> list[Region]:
+    """The regions of a physical group, one for each of its dimensions; or that of some entities."""
+    if not isinstance(name, str):
+        ((kind, numbers),) = name.items()
+        keys = [f"{kind} {number}" for number in numbers]
+        if missing := [key for key in keys if key not in domain.groups]:
+            raise InputError(
+                f"the geometry has no {missing[0]}. `rbtofe check` lists and draws them."
+            )
+        parts = [find_group(domain, key)[0] for key in keys]
+        return [Region(parts[0].dim, np.unique(np.concatenate([part.entities for part in parts])))]
     alike = [other for other in domain.groups if other.lower() == name.lower()]
     if name not in domain.groups and len(alike) != 1:
-        names = [other for other in domain.groups if not other.isdigit()] or domain.groups
+        names = [
+            other for other in domain.groups if not other.split()[-1].isdigit()
+        ] or domain.groups
         raise InputError(
             f"there is no physical group {name!r}. {suggest(name, names)} "
             "Coordinates, such as { x = 0 }, also select a region."
@@ -94,14 +118,26 @@ def find_group(domain: Domain, name: str) -> list[Region]:
     return [region for region in regions if region is not None]
 
 
-def within(domain: Cells, ranges: Mapping[str, tuple[float, float]], points: Floats) -> Mask:
-    """Which points lie in some ranges of coordinates. Not collective."""
-    inside = np.ones(len(points), dtype=bool)
-    for axis, (low, high) in ranges.items():
-        if AXES.index(axis) >= domain.dim:
+def within(domain: Cells, selector: Selector, points: Floats, inset: float = 0.0) -> Mask:
+    """Which points lie in all ranges and shapes, by `inset` for a radius. Not collective."""
+    assert not isinstance(selector, str)
+    inside, slack = np.ones(len(points), dtype=bool), domain.tolerance
+    for key, value in selector.items():
+        if key in SHAPES:
+            *places, radius = (np.array(value[name]) for name in SHAPES[key])
+            if any(len(place) != domain.dim for place in places):
+                raise InputError(f"the {key} needs {domain.dim} coordinates for each point.")
+            offsets, axis = points - places[0], places[-1] - places[0]
+            if length := np.linalg.norm(axis):
+                along = offsets @ axis / length
+                inside &= (along >= -slack) & (along <= length + slack)
+                offsets = offsets - np.outer(along, axis / length)
+            inside &= np.linalg.norm(offsets, axis=1) <= radius + slack - inset
+        elif AXES.index(key) >= domain.dim:
             raise InputError("the domain is 2D, and has no z.")
-        along = points[:, AXES.index(axis)]
-        inside &= (along >= low - domain.tolerance) & (along <= high + domain.tolerance)
+        else:
+            along = points[:, AXES.index(key)]
+            inside &= (along >= value[0] - slack) & (along <= value[1] + slack)
     return inside
 
 

@@ -39,8 +39,12 @@ def read_domain(
     size: float | None = None,
     parameters: Mapping[str, float] | None = None,
     refine: int = 0,
+    numbered: bool = False,
 ) -> Domain:
-    """The domain of a file, refined uniformly. Gmsh runs on rank 0; the rest is distributed."""
+    """The domain of a file, refined uniformly. Gmsh runs on rank 0; the rest is distributed.
+
+    If `numbered`, the geometry's own faces and bodies are groups too.
+    """
     available = memory(comm)
     with naming(path.name):
         if not from_root(comm, path.is_file):
@@ -48,7 +52,7 @@ def read_domain(
         if path.suffix.lower() == ".xdmf":
             data = read_xdmf(comm, path)
         else:
-            arguments = (path, size, dict(parameters or {}), available)
+            arguments = (path, size, dict(parameters or {}), available, numbered)
             data = comm.scatter(on_root(comm, lambda: _split(_read_gmsh(*arguments), comm.size)))
         dim = data.points.shape[1]
         require_room(comm, dim, comm.allreduce(len(data.cells)) * 2 ** (dim * refine))
@@ -68,10 +72,10 @@ def require_room(comm: Comm, dim: int, cells: int) -> None:
 
 
 def _read_gmsh(
-    path: Path, size: float | None, parameters: dict[str, float], memory: float
+    path: Path, size: float | None, parameters: dict[str, float], memory: float, numbered: bool
 ) -> MeshData:
     try:
-        arguments = (path.absolute(), size, parameters, memory)
+        arguments = (path.absolute(), size, parameters, memory, numbered)
         return call_isolated("rbtofe.geometry.gmsh_model", "read_gmsh", *arguments)
     except ChildProcessError as error:
         raise InputError(f"Gmsh stopped on it ({error}). Is the file complete?") from None

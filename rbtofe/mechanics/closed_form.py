@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.timing import Stopwatch
+from rbtofe.mechanics.responses import differentiate
 from rbtofe.mechanics.structure import State
 from rbtofe.reliability.limit_state import LimitState
 from rbtofe.reliability.nataf import RandomVector
@@ -39,8 +40,11 @@ class Ranges:
 
     def analyze(self, density: Floats, rtol: float | None = None) -> State:
         """See `Structure`. There is nothing to solve."""
-        nothing = np.empty((0, 0))
-        return State(density, nothing, nothing, lambda _: 0 * density, lambda _: 0 * density)
+
+        def zero(_: Floats) -> Floats:
+            return 0 * density
+
+        return State(density, np.empty((0, 0)), np.empty((0, 0, 0)), zero, zero, zero)
 
     def destroy(self) -> None:
         """There is nothing to free."""
@@ -64,14 +68,7 @@ class FormulaResponse:
 
     def derivatives(self, state: State, x: Floats) -> tuple[Floats, Floats]:
         """See `Response`."""
-        scales = self.variables.scales
-        near, far = 1e-5 * np.diag(scales), 1e-3 * np.diag(scales)
-        above, below = self.value(state, x + np.vstack([near, -near])).reshape(2, -1)
-        sides = np.stack([far, -far])
-        corners = (sides[:, None, :, None] + sides[None, :, None, :]).reshape(-1, len(x))
-        signs, values = np.array([1, -1]), self.value(state, x + corners)
-        bends = np.einsum("a,b,abij", signs, signs, values.reshape(2, 2, len(x), len(x)))
-        return (above - below) / (2e-5 * scales), bends / (4e-6 * np.outer(scales, scales))
+        return differentiate(lambda points: self.value(state, points), x, self.variables.scales)
 
     def design_gradient(
         self, state: State, points: Floats, weights: Floats, shifts: Floats | None = None

@@ -40,11 +40,15 @@ class Factor:
 
 @dataclass(frozen=True)
 class Pattern:
-    """Forces on the owned nodes, their factor, and their load case; None acts in every case."""
+    """Forces on the owned nodes, their factor, and their load case; None acts in every case.
+
+    A weight has one row in place of the forces: the force on a unit volume of solid.
+    """
 
     forces: Floats
     factor: Factor = Factor()
     case: str | None = None
+    is_weight: bool = False
 
 
 def turning_parts(forces: Floats, axis: Floats) -> tuple[Floats, Floats, Floats]:

@@ -4,7 +4,9 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError
+from rbtofe.common.parallel import total
 from rbtofe.geometry.domain import Domain, Region
+from rbtofe.geometry.nodes import Nodes
 from rbtofe.geometry.points import locate_point
 from rbtofe.geometry.reference import nodal_integrals
 from rbtofe.geometry.regions import outer_facets
@@ -31,3 +33,16 @@ def unit_pressure(domain: Domain, region: Region) -> Floats:
     inwards = domain.midpoints[cells.array[cells.offsets[region.entities]]] - corners.mean(axis=1)
     sides = np.sign(np.einsum("fnd,fd->f", parts, inwards))
     return domain.add_up(rows, sides[:, None, None] * parts)
+
+
+def spread_moment(nodes: Nodes, shares: Floats, moment: Floats) -> Floats:
+    """Forces with that moment and no sum, which grow with the distance from the shares' centre."""
+    points = np.pad(nodes.coordinates[: len(shares)], ((0, 0), (0, 3 - nodes.dim)))
+    arms = points - total(nodes.comm, shares @ points)
+    second = total(nodes.comm, arms.T @ (shares[:, None] * arms))
+    inertia = np.trace(second) * np.eye(3) - second
+    spin = np.linalg.pinv(inertia, rtol=1e-9) @ moment
+    tiny = np.trace(second) < 1e-20 * total(nodes.comm, shares @ points**2).sum()
+    if tiny or np.linalg.norm(inertia @ spin - moment) > 1e-6 * np.linalg.norm(moment):
+        raise InputError("this region has no lever arm for the moment. Use a larger one.")
+    return (shares[:, None] * np.cross(spin, arms))[:, : nodes.dim]

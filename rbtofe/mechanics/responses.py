@@ -1,6 +1,6 @@
 """Responses R(x, ρ) to random variables x and a design ρ. Nothing here is collective."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -58,6 +58,19 @@ class Response(Differentiable, Protocol):
         """∂R/∂x and ∂²R/∂x² at one point."""
 
 
+def differentiate(
+    function: Callable[[Floats], Floats], x: Floats, scales: Floats
+) -> tuple[Floats, Floats]:
+    """The gradient and Hessian at one point by differences, for a function of many points."""
+    near, far = 1e-5 * np.diag(scales), 1e-3 * np.diag(scales)
+    above, below = function(x + np.vstack([near, -near])).reshape(2, -1)
+    sides = np.stack([far, -far])
+    corners = (sides[:, None, :, None] + sides[None, :, None, :]).reshape(-1, len(x))
+    signs, values = np.array([1, -1]), function(x + corners)
+    bends = np.einsum("a,b,abij", signs, signs, values.reshape(2, 2, len(x), len(x)))
+    return (above - below) / (2e-5 * scales), bends / (4e-6 * np.outer(scales, scales))
+
+
 def gradient_by_part(
     parts: Sequence[Differentiable],
     chosen: Indices,
@@ -82,11 +95,12 @@ class LinearResponse:
     measure: Measure
     loading: Loading
     modulus: Quantity
+    weighted: bool = False  # whether some load follows the density
 
     @property
     def monotone(self) -> bool:
         """See `Response`."""
-        return isinstance(self.measure, Compliance)
+        return isinstance(self.measure, Compliance) and not self.weighted
 
     def _softness(self, x: Floats) -> Floats:
         """1/E. A modulus that falls to zero or below leaves no stiffness, not a negative one."""

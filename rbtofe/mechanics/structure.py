@@ -1,7 +1,7 @@
 """What every structure offers: one set of solves for a design, which then serves every sample."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, Protocol
 
@@ -44,8 +44,12 @@ class State:
         design_gradient: From W, the derivative of Σ W_ij A_ij in each owned cell's density. It
             is not collective.
         energies: From W, each owned cell's part of Σ W_ij u_iᵀ K u_j.
+        adjoint: From this rank's parts of nodal vectors g_i, shaped as the u_i, the derivative
+            of Σ g_i · u_i in the density. It is collective, and solves.
         rtol: The residual that was asked for, if not the solver's own.
         variation: How A follows a random field near this sample of it.
+        factors: That sample, on each cell's modulus.
+        readings: What each of the structure's gauges reads; replicated.
     """
 
     density: Floats
@@ -53,8 +57,11 @@ class State:
     displacements: Floats
     design_gradient: Callable[[Floats], Floats]
     energies: Callable[[Floats], Floats]
+    adjoint: Callable[[Floats], Floats]
     rtol: float | None = None
     variation: Variation | None = None
+    factors: Floats | float = 1.0
+    readings: tuple[Floats, ...] = field(default_factory=tuple)
 
     def moves(self, loads: Floats, x: Floats) -> Floats:
         """A b, for loads b of shape (points, k) at points x."""

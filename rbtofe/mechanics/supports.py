@@ -1,10 +1,13 @@
-"""Check that the supports hold every piece of the structure."""
+"""The directions in which nodes are held, and whether that holds every piece of the structure."""
+
+from dataclasses import dataclass, field
+from typing import Self
 
 from mpi4py import MPI
 
 import numpy as np
 
-from rbtofe.common.arrays import Floats, Mask
+from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.errors import InputError
 from rbtofe.common.parallel import total
 from rbtofe.geometry.domain import describe_point
@@ -14,14 +17,58 @@ from rbtofe.geometry.regions import AXES
 from rbtofe.solvers.rigid import rigid_motions
 
 
-def require_held(domain: Nodes, fixed: Mask) -> None:
-    """Refuse supports, of shape (local nodes, dim), that leave a rigid motion. Collective."""
+@dataclass(frozen=True)
+class Supports:
+    """Nothing here is collective.
+
+    Attributes:
+        fixed: The held unknowns, of shape (local nodes, block), along each node's own axes.
+        turned: The nodes whose axes are not x, y and z; ascending.
+        axes: Theirs, as columns.
+    """
+
+    fixed: Mask
+    turned: Indices = field(default_factory=lambda: np.empty(0, int))
+    axes: Floats = field(default_factory=lambda: np.empty((0, 1, 1)))
+
+    @classmethod
+    def holding(cls, projections: Floats) -> Self:
+        """From each node's sum of n nᵀ over the unit vectors n that it is held along."""
+        diagonals = np.einsum("nii->ni", projections)
+        skew = np.abs(projections).sum(axis=(1, 2)) - diagonals.sum(axis=1)
+        fixed, turned = diagonals > 1e-6, np.flatnonzero(skew > 1e-6)
+        values, axes = np.linalg.eigh(projections[turned])
+        fixed[turned] = values > 1e-3
+        oblique = ~fixed[turned].all(axis=1)
+        return cls(fixed, turned[oblique], axes[oblique])
+
+    @property
+    def plain(self) -> Mask:
+        """The held unknowns of the nodes that are not turned."""
+        return self.fixed & ~np.isin(np.arange(len(self.fixed)), self.turned)[:, None]
+
+    def turn(self, nodal: Floats, *, back: bool = False) -> Floats:
+        """Express an array of shape (first nodes, block, k) in the nodes' own axes, or back."""
+        present = self.turned < len(nodal)
+        if not present.any():
+            return nodal
+        nodes, axes, result = self.turned[present], self.axes[present], nodal.copy()
+        result[nodes] = (axes if back else axes.mT) @ nodal[nodes]
+        return result
+
+
+def require_held(domain: Nodes, supports: Supports) -> None:
+    """Refuse supports that leave a rigid motion. Collective."""
     count, labels = label_pieces(domain)
     for piece in range(count):
-        points, held = domain.coordinates[labels == piece], fixed[labels == piece]
+        points, held = (
+            domain.coordinates[labels == piece],
+            supports.fixed & (labels == piece)[:, None],
+        )
         low = total(domain.comm, points.min(axis=0, initial=np.inf), MPI.MIN)
         high = total(domain.comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
-        resisted = rigid_motions((points - (low + high) / 2) / np.max(high - low))[held]
+        motions = rigid_motions((domain.coordinates - (low + high) / 2) / np.max(high - low))
+        resisted = supports.turn(motions)[held]
         motion = _free_motion(total(domain.comm, resisted.T @ resisted), domain.dim)
         if motion is None:
             continue
@@ -35,7 +82,9 @@ def require_held(domain: Nodes, fixed: Mask) -> None:
 
 
 def _free_motion(resistance: Floats, dim: int) -> str | None:
-    sliding = [AXES[axis] for axis in range(dim) if resistance[axis, axis] == 0]
+    sliding = [
+        AXES[axis] for axis in range(dim) if resistance[axis, axis] <= 1e-13 * resistance.max()
+    ]
     if sliding:
         return f"move along {' and '.join(sliding)}"
     values, motions = np.linalg.eigh(resistance)

@@ -38,14 +38,14 @@ class Descent:
     ) -> None:
         self._comm, self._settings, self._bounds = comm, settings, bounds
         self.multipliers: Floats = np.zeros(constraints)
-        self._rate = settings.step
+        self._rate, self._largest = settings.step, min(0.2, 2 * settings.step)
         self._last: Floats | None = None
         self._offsets: Floats = np.zeros(constraints)
         self._slopes: Floats | None = None
 
-    def restart(self) -> None:
+    def restart(self, largest: float) -> None:
         """See `Steps`."""
-        self._last = None
+        self._last, self._largest = None, min(self._largest, largest)
 
     def advance(self, point: Point, landing: bool) -> Floats:
         """See `Steps`."""
@@ -55,7 +55,7 @@ class Descent:
             gradients[1:] = self._modelled(point, gradients[1:], count)
         rate = self._rate * count / (float(total(comm, np.abs(gradients[0]).sum())) or 1)
         # At zero the SIMP gradient vanishes for good, so a variable only ever approaches it.
-        move = min(0.2, 2 * self._settings.step)
+        move = self._largest
         least = np.maximum(np.maximum(self._bounds.lower - x, -0.5 * x) / unit, -move)
         most = np.minimum((self._bounds.upper - x) / unit, move)
         steepness = np.broadcast_to(point.steepness, point.values.shape)

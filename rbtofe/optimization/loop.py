@@ -8,6 +8,7 @@ import numpy as np
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
 from rbtofe.common.parallel import Comm, warn
+from rbtofe.design.projection import SHARPNESSES
 from rbtofe.mechanics.structure import State, volume
 from rbtofe.optimization.mma import Bounds
 from rbtofe.optimization.model import Auxiliary, Constraint, Function, Model, Sizes, Term
@@ -80,12 +81,15 @@ def minimize(model: Model, task: Task, observe: Callable[[Iteration], object]) -
     x = np.full(int(design.free.sum()), start)
     x = np.clip(x, *(np.asarray(side)[: len(x)] for side in (bounds.lower, bounds.upper)))
     stepper = task.optimizer(comm, len(constraints), bounds)
-    stopping = Stopping(task.max_iterations, task.tolerance, lands=bool(model.limits))
+    stages = 1 if design.projection is None else len(SHARPNESSES)
+    stopping = Stopping(task.max_iterations, task.tolerance, bool(model.limits), stages)
     number, reserve, solid = 0, None, volume(structure)
     while True:
         number, solves = number + 1, structure.solves
         clock.lap()
         with clock.phase("filter"):
+            if design.projection is not None:
+                design.projection.stage = stopping.stage
             density = design.fill(_fullest(model)) if hopeless else design.forward(x)
         state = model.analyze(density)
         functions = [task.objective, *(constraint.function for constraint in constraints)]
@@ -105,6 +109,8 @@ def minimize(model: Model, task: Task, observe: Callable[[Iteration], object]) -
             with clock.phase("MMA"):
                 x, extra = np.split(stepper.advance(point, stopping.landing), [len(x)])
             task.auxiliary.values = comm.bcast(extra)
+            if design.projection is not None and design.projection.stage != stopping.stage:
+                stepper.restart(1 / SHARPNESSES[stopping.stage])
         phases = comm.bcast(clock.lap())
         interrupt = observe(
             Iteration(

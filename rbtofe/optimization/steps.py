@@ -54,8 +54,8 @@ class Steps(Protocol):
     def advance(self, point: Point, landing: bool) -> Floats:
         """The design to try after `point`. In a landing, every step is shorter than the last."""
 
-    def restart(self) -> None:
-        """Forget the last point, as the functions have changed."""
+    def restart(self, largest: float) -> None:
+        """Forget the last point, as the functions have changed, and move by at most `largest`."""
 
 
 class Stepper:
@@ -67,7 +67,7 @@ class Stepper:
 
     def __init__(self, comm: Comm, constraints: int, bounds: Bounds | None = None) -> None:
         self._comm, self._optimizer = comm, MovingAsymptotes(comm, constraints, bounds)
-        self._move = _LARGEST
+        self._move = self._largest = _LARGEST
         self._base: Point | None = None
 
     @property
@@ -75,9 +75,9 @@ class Stepper:
         """See `Steps`."""
         return self._optimizer.multipliers
 
-    def restart(self) -> None:
+    def restart(self, largest: float) -> None:
         """See `Steps`."""
-        self._base = None
+        self._base, self._largest = None, min(_LARGEST, largest)
 
     def advance(self, point: Point, landing: bool) -> Floats:
         """See `Steps`."""
@@ -91,7 +91,7 @@ class Stepper:
             self._move = min(1.5 * self._move, max(0.3 * self._move, 3 * self._least_move(point)))
         elif base is not None:
             self._move *= 1.2 if self._merit(point) <= self._merit(base) else 0.6
-        self._base, self._move = point, float(np.clip(self._move, _SMALLEST, _LARGEST))
+        self._base, self._move = point, float(np.clip(self._move, _SMALLEST, self._largest))
         return self._optimizer.step(point.x, point.values, point.gradients, self._move, point.sizes)
 
     def _merit(self, point: Point) -> float:

@@ -10,6 +10,7 @@ from rbtofe.optimization.mma import PRICE
 _WINDOW = 10
 _PATIENCE = 5
 _LANDING = 6
+_LONGEST_STAGE = 40
 
 
 @dataclass
@@ -25,13 +26,18 @@ class Stopping:
         max_iterations: The budget.
         tolerance: The relative change of the objective over ten iterations that is a stall.
         lands: Whether there are constraints steep enough to need a landing.
+        stages: Those of a continuation. Each but the last ends when it stalls or has had its share.
         landing: Whether the landing has begun.
+        stage: The one that the next iteration is in.
     """
 
     max_iterations: int
     tolerance: float
     lands: bool
+    stages: int = 1
     landing: bool = False
+    stage: int = 0
+    _began: int = 0
     _stalled: bool = False
     _ever_feasible: bool = False
     _objectives: list[float] = field(default_factory=list)
@@ -58,6 +64,13 @@ class Stopping:
             if min(self._hopeless[-_PATIENCE:]) > 0.99 * earlier and self._is_flat(_PATIENCE, 0.01):
                 return "infeasible"
 
+        if self.stage < self.stages - 1 and len(self._objectives) < self.max_iterations:
+            share = min(_LONGEST_STAGE, self.max_iterations // (self.stages + 2))
+            flat = self._is_flat(_WINDOW, 10 * self.tolerance)
+            if flat or len(self._objectives) - self._began >= share:
+                self.stage, self._began = self.stage + 1, len(self._objectives)
+            return None
+
         precise = self.landing or not self.lands
         if not self.landing and self._is_flat(_WINDOW, self.tolerance):
             self._stalled = True
@@ -70,5 +83,5 @@ class Stopping:
         return None if remaining > 0 else "max_iterations"
 
     def _is_flat(self, iterations: int, tolerance: float) -> bool:
-        recent = self._objectives[-iterations - 1 :]
+        recent = self._objectives[self._began :][-iterations - 1 :]
         return len(recent) > iterations and bool(np.ptp(recent) <= tolerance * abs(recent[-1]))

@@ -1,43 +1,24 @@
-"""Supports, load patterns and displacement probes from their tables. All of it is collective."""
+"""Load patterns and displacement probes from their tables. All of it is collective."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 
-from rbtofe.common.arrays import Floats, Mask
+from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, naming
 from rbtofe.common.parallel import total
 from rbtofe.geometry.domain import Domain, Region
 from rbtofe.geometry.regions import AXES, Selector, select_region
 from rbtofe.mechanics.loads import Factor, Pattern, turning_parts
-from rbtofe.mechanics.nodal_loads import nodal_measure, unit_pressure
-from rbtofe.mechanics.supports import require_held
+from rbtofe.mechanics.nodal_loads import nodal_measure, spread_moment, unit_pressure
 from rbtofe.problem.places import Places
-from rbtofe.problem.schema import LimitTable, LoadTable, SupportTable
+from rbtofe.problem.schema import LimitTable, LoadTable
 from rbtofe.problem.variables import Variables
 
 type Profile = Mapping[str, Sequence[float]] | None
-
-
-def build_supports(places: Places, tables: Sequence[SupportTable]) -> Mask:
-    """The fixed unknowns, of shape (local nodes, dim)."""
-    domain = places.nodes
-    fixed = np.zeros(domain.coordinates.shape, dtype=bool)
-    for index, table in enumerate(tables):
-        with naming(f"support[{index}].{'at' if table.on is None else 'on'}"):
-            if table.on is None:
-                nodes = places.nearest(np.array(table.at))
-            else:
-                nodes = places.select(table.on)
-        for axis in table.fix or AXES[: domain.dim]:
-            if AXES.index(axis) >= domain.dim:
-                raise InputError(f"support[{index}].fix: the domain is 2D, and has no z.")
-            fixed[nodes, AXES.index(axis)] = True
-    with naming("support"):
-        require_held(domain, fixed)
-    return fixed
 
 
 def build_patterns(
@@ -48,8 +29,9 @@ def build_patterns(
     forces, scale = _nodal_forces(places, key, table), variables.quantity(table.scale)
     if scale.index is None:
         forces = scale.mean * forces
+    pattern = partial(Pattern, case=table.case, is_weight=table.weight is not None)
     if table.angle is None:
-        return [Pattern(forces, Factor(scale.index), table.case)]
+        return [pattern(forces, Factor(scale.index))]
 
     stated = table.axis or "z"
     axis = np.eye(3)[AXES.index(stated)] if isinstance(stated, str) else np.array(stated)
@@ -60,11 +42,11 @@ def build_patterns(
     if angle.index is None:
         turn = np.radians(angle.mean)
         turned = steady + np.cos(turn) * cosine + np.sin(turn) * sine
-        return [Pattern(turned, Factor(scale.index), table.case)]
+        return [pattern(turned, Factor(scale.index))]
     return [
-        Pattern(cosine, Factor(scale.index, angle.index), table.case),
-        Pattern(sine, Factor(scale.index, angle.index, lag=90), table.case),
-        Pattern(steady, Factor(scale.index), table.case),
+        pattern(cosine, Factor(scale.index, angle.index)),
+        pattern(sine, Factor(scale.index, angle.index, lag=90)),
+        pattern(steady, Factor(scale.index)),
     ]
 
 
@@ -128,6 +110,15 @@ def _spread(places: Places, values: Floats, profile: Profile) -> Floats:
 
 def _nodal_forces(places: Places, key: str, table: LoadTable) -> Floats:
     domain = places.domain
+    if table.weight is not None:
+        return _vector(domain, f"{key}.weight", table.weight)[None]
+    if table.moment is not None:
+        moment = np.array([0, 0, table.moment] if np.ndim(table.moment) == 0 else table.moment)
+        if len(moment) != 3 or (np.ndim(table.moment) == 0) != (domain.dim == 2):
+            raise InputError(f"{key}.moment: is one number in 2D, and three in 3D.")
+        shares = _shares(places, key, None, table.on, table.profile)
+        with naming(f"{key}.on"):
+            return spread_moment(places.nodes, shares, moment)
     if table.force is not None:
         force = _vector(domain, f"{key}.force", table.force)
         return np.outer(_shares(places, key, table.at, table.on, table.profile), force)

@@ -1,49 +1,49 @@
 """Limits and their system, from their tables. Nothing here is collective."""
 
-from collections.abc import Iterator, Mapping, Sequence
-
-import numpy as np
+from collections.abc import Callable, Mapping, Sequence
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, naming, suggest
+from rbtofe.mechanics.derived import Derived
 from rbtofe.mechanics.limits import Limit
 from rbtofe.mechanics.loads import Loading
 from rbtofe.mechanics.measures import Compliance, Displacement, DisplacementMagnitude, Measure
-from rbtofe.mechanics.responses import LinearResponse
+from rbtofe.mechanics.responses import Response
 from rbtofe.mechanics.systems import NAME, System
-from rbtofe.problem.schema import LimitTable, SystemTable, TargetTable
+from rbtofe.problem.schema import BoundTable, SystemTable, TargetTable
 from rbtofe.problem.variables import Variables
 from rbtofe.reliability.events import SystemEvent
 from rbtofe.reliability.nataf import RandomVector
 
 
-def build_measure(name: str, probes: Sequence[Floats], rows: Iterator[Floats]) -> Measure:
-    """What a limit measures; `rows` yields the coordinates of its probes in the load basis."""
-    if not probes:
+def build_measure(name: str, probes: Floats) -> Measure:
+    """What a limit measures, from the coordinates of its probes in the load basis."""
+    if not len(probes):
         return Compliance()
-    own = np.array([next(rows) for _ in probes])
-    if not own.any():
+    if not probes.any():
         raise InputError(f"limit.{name}: this displacement is held by a support. Move the point.")
-    return Displacement(own[0]) if len(own) == 1 else DisplacementMagnitude(own)
+    return Displacement(probes[0]) if len(probes) == 1 else DisplacementMagnitude(probes)
 
 
 def build_limit(
     name: str,
-    table: LimitTable,
-    measure: Measure,
+    table: BoundTable,
+    respond: Callable[[Loading], Response],
     loadings: Mapping[str | None, Loading],
     variables: Variables,
 ) -> Limit:
-    """The limit on a measure, in its load case or in all."""
+    """The limit on a response, in its load case or in all."""
     if table.case is not None and table.case not in loadings:
         hint = suggest(table.case, filter(None, loadings))
         raise InputError(f"limit.{name}.case: no load has the case {table.case!r}. {hint}")
     side = "max" if table.min is None else "min"
     bound = variables.quantity(getattr(table, side))
-    if bound.mean <= 0 and not isinstance(measure, Displacement):
+    responses = tuple(respond(one) for case, one in loadings.items() if table.case in (None, case))
+    measure = getattr(responses[0], "measure", None)
+    if bound.mean <= 0 and not (
+        isinstance(measure, Displacement) or isinstance(responses[0], Derived)
+    ):
         raise InputError(f"limit.{name}.{side}: must be positive, as this response always is.")
-    cases = [one for case, one in loadings.items() if table.case in (None, case)]
-    responses = tuple(LinearResponse(measure, loading, variables.modulus) for loading in cases)
     target = _target(f"limit.{name}", table, variables.vector)
     return Limit(name, responses, bound, 1.0 if side == "max" else -1.0, target)
 

@@ -1,82 +1,85 @@
-"""Build the model that a problem file describes. All of it is collective."""
+"""Build the model that a problem describes. All of it is collective."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from rbtofe.common.arrays import Floats
-from rbtofe.common.errors import InputError, SolverError
+from rbtofe.common.errors import InputError, SolverError, naming
 from rbtofe.common.parallel import Comm
 from rbtofe.mechanics.elastic import Elastic
-from rbtofe.mechanics.elasticity import Law
-from rbtofe.mechanics.loads import Basis, Factor, Loading, Pattern
-from rbtofe.mechanics.measures import Compliance
-from rbtofe.mechanics.realizations import Realizations, count_directions
-from rbtofe.mechanics.responses import LinearResponse
+from rbtofe.mechanics.loads import Loading
+from rbtofe.mechanics.responses import Response
+from rbtofe.mechanics.stress import Gauge, Stress
 from rbtofe.optimization.model import Model, Sizes
-from rbtofe.problem.body import build_elements, build_places
-from rbtofe.problem.boundary import build_patterns, build_probes, build_supports
-from rbtofe.problem.design import build_design
-from rbtofe.problem.limits import build_limit, build_measure, build_system
-from rbtofe.problem.schema import ProblemFile
+from rbtofe.problem.assembly import Assembly
+from rbtofe.problem.body import build_body, build_places
+from rbtofe.problem.boundary import build_patterns, build_probes
+from rbtofe.problem.design import build_design, density_cells
+from rbtofe.problem.forms import FormsProblem, model_from_forms
+from rbtofe.problem.limits import build_measure
+from rbtofe.problem.places import Places
+from rbtofe.problem.schema import ProblemFile, Settings
 from rbtofe.problem.variables import Variables
-from rbtofe.solvers.linear import SolverSettings
 
 
-def build_model(comm: Comm, spec: ProblemFile, folder: Path) -> Model[Elastic]:
+def build_model(comm: Comm, spec: Settings, folder: Path) -> Model[Elastic]:
     """Mesh the domain and set up everything on it; `folder` anchors relative paths."""
-    variables, places = Variables(spec), build_places(comm, spec, folder)
-    nodes, fixed = places.nodes, build_supports(places, spec.support)
-    patterns = _merged(
-        [
-            pattern
-            for index, table in enumerate(spec.load)
-            for pattern in build_patterns(places, f"load[{index}]", table, variables)
-        ]
-    )
+    if isinstance(spec, FormsProblem):
+        return model_from_forms(spec)
+    assert isinstance(spec, ProblemFile)
+    return model_on(build_places(comm, spec, folder), spec)
+
+
+def model_on(places: Places, spec: ProblemFile) -> Model[Elastic]:
+    """The model of a problem file whose domain is meshed."""
+    variables, nodes, (body, cut) = Variables(spec), places.nodes, build_body(places, spec)
+    patterns, acted_on = [], body.supports.fixed[: nodes.node_map.size_local].any(axis=1)
+    for index, table in enumerate(spec.load):
+        for pattern in build_patterns(places, f"load[{index}]", table, variables):
+            patterns.append(pattern)
+            if table.body is None and table.weight is None:
+                acted_on |= pattern.forces.any(axis=1)
     probes = {name: build_probes(places, f"limit.{name}", t) for name, t in spec.limit.items()}
-    forces = [pattern.forces for pattern in patterns]
-    forces += [probe for group in probes.values() for probe in group]
-    basis = Basis(comm, fixed[: nodes.node_map.size_local], forces)
-    loadings = _loadings(patterns, basis.coordinates[: len(patterns)])
-    elements, cut = build_elements(places, spec)
-    cells = nodes if cut is None else cut.fine
-    field = variables.expand_field(cells, len(basis.vectors))
-    probe_rows = iter(basis.coordinates[len(patterns) :])
-    limits = tuple(
-        build_limit(name, table, build_measure(name, probes[name], probe_rows), loadings, variables)
-        for name, table in spec.limit.items()
-    )
-    system = build_system(spec.system, limits, variables.vector)
-    design = build_design(places, cut, spec.design)
-    options = {key.lstrip("-"): value for key, value in spec.solver.petsc.items()}
-    settings, sizes = SolverSettings(spec.solver.method, spec.solver.rtol, options), None
-    if spec.truss is None or places.ground is None:
-        law = Law(spec.design.penalty)
-        structure = Elastic(
-            nodes, cells, elements, fixed, basis.vectors, law, settings, places.depth
+    assembly = Assembly(body, variables, patterns, probes)
+    responses: dict[str, Callable[[Loading], Response]] = {}
+    for name, limit in spec.limit.items():
+        if limit.response != "stress":
+            responses[name] = partial(assembly.linear, build_measure(name, assembly.probes[name]))
+            continue
+        with naming(f"limit.{name}.on"):
+            cells = (
+                body.cells.volumes > 0 if limit.on is None else density_cells(places, cut, limit.on)
+            )
+        poisson = spec.material.poisson
+        contraction = poisson / (1 - poisson) * (spec.domain.plane == "stress")
+        gauge = Gauge(
+            nodes.comm,
+            body.centres,
+            np.flatnonzero(cells),
+            poisson,
+            contraction,
+            assembly.typical_loads(),
         )
-    else:
-        settings = replace(settings, method="direct")
-        structure = Elastic(nodes, nodes, elements, fixed, basis.vectors, Law(1, 0), settings)
-        areas = (spec.truss.min_area, spec.truss.max_area)
-        sizes = Sizes(*(area and area / places.ground.section for area in areas))
-        _require_rigid(structure)
-    variables.warn(comm)
-    compliances = tuple(
-        LinearResponse(Compliance(), one, variables.modulus) for one in loadings.values()
+        responses[name] = partial(Stress, gauge, len(assembly.gauges))
+        assembly.gauges.append(gauge)
+    design = build_design(places, cut, spec.design, nodes.coordinates[: len(acted_on)][acted_on])
+    if spec.truss is None or places.ground is None:
+        return assembly.model(spec, responses, design)
+    areas = (spec.truss.min_area, spec.truss.max_area)
+    model = assembly.model(
+        spec, responses, design, Sizes(*(a and a / places.ground.section for a in areas))
     )
-    under = field and Realizations(structure, field, count_directions(field, len(basis.vectors)))
-    return Model(structure, design, variables.vector, limits, compliances, system, sizes, under)
+    _require_rigid(model.structure)
+    return model
 
 
 def _require_rigid(truss: Elastic) -> None:
     try:
         state = truss.analyze(np.ones(len(truss.volumes)))
         # The work of the loads is the bars' energy, unless rounding alone held a free motion.
-        energy = -truss.comm.allreduce(state.design_gradient(np.eye(len(state.flexibility))).sum())
+        energy = truss.comm.allreduce(state.energies(np.eye(len(state.flexibility))).sum())
         rigid = abs(energy - np.trace(state.flexibility)) < 1e-4 * energy
     except SolverError:
         rigid = False
@@ -85,25 +88,3 @@ def _require_rigid(truss: Elastic) -> None:
             "truss: even with all its bars it is a mechanism. Use more nodes or a higher level, "
             "so that every part of the domain is at least two nodes thick."
         )
-
-
-def _merged(patterns: Sequence[Pattern]) -> list[Pattern]:
-    """Add up the patterns that always act together."""
-    sums: dict[tuple[Factor, str | None], Floats] = {}
-    for pattern in patterns:
-        key = (pattern.factor, pattern.case)
-        sums[key] = sums.get(key, 0) + pattern.forces
-    return [Pattern(forces, *key) for key, forces in sums.items()]
-
-
-def _loadings(patterns: Sequence[Pattern], coordinates: Floats) -> dict[str | None, Loading]:
-    cases: list[str | None] = [*dict.fromkeys(p.case for p in patterns if p.case is not None)]
-    loadings: dict[str | None, Loading] = {}
-    for case in cases or [None]:
-        acting = [index for index, pattern in enumerate(patterns) if pattern.case in (None, case)]
-        if not coordinates[acting].any():
-            where = "" if case is None else f" in case {case!r}"
-            raise InputError(f"load: no load acts{where}. Each is zero, or lies on a support.")
-        factors = tuple(patterns[index].factor for index in acting)
-        loadings[case] = Loading(factors, coordinates[acting])
-    return loadings

@@ -9,9 +9,11 @@ from scipy import special
 from rbtofe.common.errors import suggest
 from rbtofe.design.symmetry import MIRRORS
 from rbtofe.geometry.box import BOX_CELLS
+from rbtofe.geometry.mesh_data import CAD_SUFFIXES
 from rbtofe.optimization.formulations import FORMULATIONS
 from rbtofe.problem.values import (
     ANY_ALL_OR_SETS,
+    NUMBER_OR_VECTOR,
     ONE_OR_MORE,
     PROFILE,
     SETS,
@@ -90,12 +92,11 @@ class DomainTable(Table):
         self._exactly_one("geometry", "box")
         self._only_with("box", self.box is not None, "cells", "cell_type")
         name = (self.geometry or "").lower()
-        if self.geometry is not None and not name.endswith((".geo", ".msh", ".xdmf")):
-            raise ValueError(
-                f"geometry {self.geometry!r} must be a .geo, .msh or .xdmf file. "
-                "A .geo file can Merge a CAD file."
-            )
-        self._only_with("a .geo geometry", name.endswith(".geo"), "size", "parameters")
+        known = (".geo", ".msh", ".xdmf", *CAD_SUFFIXES)
+        if self.geometry is not None and not name.endswith(known):
+            raise ValueError(f"geometry {self.geometry!r} must be one of {', '.join(known)}.")
+        self._only_with("a .geo geometry", name.endswith(".geo"), "parameters")
+        self._only_with("a .geo or CAD geometry", name.endswith((".geo", *CAD_SUFFIXES)), "size")
         if self.box is not None:
             if len(self.cells or self.box) != len(self.box):
                 raise ValueError(
@@ -177,11 +178,13 @@ class SupportTable(Table):
 
     on: Region | None = None
     at: Vector | None = None
+    kind: Annotated[str, one_of(["clamp", "pin", "roller"])] = "clamp"
     fix: Annotated[tuple[Axis, ...], ONE_OR_MORE] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._exactly_one("on", "at")
+        self._only_with('kind = "clamp"', self.kind == "clamp", "fix")
         if self.fix == ():
             raise ValueError("fix lists no axis. Leave it out to fix them all.")
         return self
@@ -196,6 +199,8 @@ class LoadTable(Table):
     traction: Vector | None = None
     pressure: Number | None = None
     body: Vector | None = None
+    weight: Vector | None = None
+    moment: Annotated[float | tuple[float, ...], NUMBER_OR_VECTOR] | None = None
     profile: Annotated[dict[Axis, tuple[Number, ...]], PROFILE] | None = None
     scale: NumberOrName = 1.0
     angle: NumberOrName | None = None
@@ -204,12 +209,13 @@ class LoadTable(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self._exactly_one("force", "traction", "pressure", "body")
+        self._exactly_one("force", "traction", "pressure", "body", "weight", "moment")
         self._only_with("force", self.force is not None, "at")
         self._only_with("angle", self.angle is not None, "axis")
-        self._only_with("force, traction or body", self.pressure is None, "angle")
+        self._only_with("a vector of force", not self._given("pressure", "moment"), "angle")
+        self._only_with("a load other than weight", self.weight is None, "on", "profile")
         self._only_with("a region", self.at is None, "profile")
-        if self.body is None:
+        if self.body is None and self.weight is None:
             self._exactly_one("on", "at")
         return self
 
@@ -231,22 +237,32 @@ class TargetTable(Table):
         return self
 
 
-class LimitTable(TargetTable):
-    """[limit.NAME]."""
+class BoundTable(TargetTable):
+    """The keys of a limit on any response."""
 
-    response: Annotated[str, one_of(["compliance", "displacement"])]
-    at: Vector | None = None
-    on: Region | None = None
-    direction: Vector | None = None
     max: NumberOrName | None = None
     min: NumberOrName | None = None
     case: str | None = None
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check_bound(self) -> Self:
         self._exactly_one("max", "min")
+        return self
+
+
+class LimitTable(BoundTable):
+    """[limit.NAME]."""
+
+    response: Annotated[str, one_of(["compliance", "displacement", "stress"])]
+    at: Vector | None = None
+    on: Region | None = None
+    direction: Vector | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
         moves = self.response == "displacement"
-        self._only_with('response = "displacement"', moves, "at", "on", "direction")
+        self._only_with('response = "displacement"', moves, "at", "direction")
+        self._only_with("a displacement or a stress", self.response != "compliance", "on")
         if moves:
             self._exactly_one("at", "on")
         return self
@@ -276,6 +292,7 @@ class DesignTable(Table):
     penalty: Annotated[float, number("from 1 to 10", lambda v: 1 <= v <= 10)] = 3.0
     projection: bool = False
     initial: Positive | None = None
+    skin: Positive | None = None
     resolution: Annotated[
         int, number("a whole number from 1 to 20", lambda v: v in range(1, 21))
     ] = 1
@@ -283,12 +300,6 @@ class DesignTable(Table):
     repeat: dict[Axis, Annotated[int, whole(1)]] = {}
     solid: Annotated[tuple[Region, ...], ONE_OR_MORE] = ()
     void: Annotated[tuple[Region, ...], ONE_OR_MORE] = ()
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.projection:
-            raise ValueError("this version has no projection. Set projection = false.")
-        return self
 
 
 class OptimizeTable(Table):
@@ -354,22 +365,19 @@ class OutputTable(Table):
     """[output]."""
 
     vtu: StrictBool | None = None
+    part: StrictBool = True
 
 
-class ProblemFile(Table):
-    """The whole file."""
+class Settings(Table):
+    """The tables that a problem file shares with a problem from UFL forms."""
 
     format: Annotated[int, number(f"{FORMAT} for this version", lambda v: v == FORMAT)] = FORMAT
     title: str | None = None
-    domain: DomainTable
     truss: TrussTable | None = None
-    material: MaterialTable
-    random: dict[str, RandomTable] = {}
+    random: Mapping[str, RandomTable] = {}
     field: dict[str, FieldTable] = {}
     correlation: Annotated[tuple[CorrelationTable, ...], ONE_OR_MORE] = ()
-    support: Annotated[tuple[SupportTable, ...], ONE_OR_MORE]
-    load: Annotated[tuple[LoadTable, ...], ONE_OR_MORE]
-    limit: dict[str, LimitTable] = {}
+    limit: Mapping[str, BoundTable] = {}
     system: SystemTable | None = None
     design: DesignTable = DesignTable()
     optimize: OptimizeTable = OptimizeTable()
@@ -377,19 +385,47 @@ class ProblemFile(Table):
     solver: SolverTable = SolverTable()
     output: OutputTable = OutputTable()
 
+    def references(self) -> dict[str, object]:
+        """By key, each value that may name a random variable. The first is the modulus."""
+        sides = ("max", "min")
+        return {f"limit.{name}.{s}": getattr(t, s) for name, t in self.limit.items() for s in sides}
+
     @model_validator(mode="after")
-    def _check(self) -> Self:
-        box, design = self.domain.box, self.design
-        if self.truss is None:
-            if box is not None and self.domain.cells is None:
-                raise ValueError(
-                    f"domain: cells must give {len(box)} counts, one for each side of box."
-                )
-            if (design.initial or 1) > 1:
-                raise ValueError(f"design.initial: must be at most 1, not {design.initial}.")
-        for key in ("resolution", "projection", "solid", "void") if self.truss else ():
-            if getattr(design, key) != getattr(DesignTable(), key):
+    def _check_design(self) -> Self:
+        if self.truss is None and (self.design.initial or 1) > 1:
+            raise ValueError(f"design.initial: must be at most 1, not {self.design.initial}.")
+        for key in ("resolution", "projection", "solid", "void", "skin") if self.truss else ():
+            if getattr(self.design, key) != getattr(DesignTable(), key):
                 raise ValueError(
                     f"design.{key}: applies to a continuum, not to a truss. Remove it."
                 )
+        return self
+
+
+class ProblemFile(Settings):
+    """The whole file."""
+
+    domain: DomainTable
+    material: MaterialTable
+    support: Annotated[tuple[SupportTable, ...], ONE_OR_MORE]
+    load: Annotated[tuple[LoadTable, ...], ONE_OR_MORE]
+    limit: dict[str, LimitTable] = {}
+
+    def references(self) -> dict[str, object]:
+        """See `Settings`."""
+        references: dict[str, object] = {"material.young": self.material.young}
+        for index, load in enumerate(self.load):
+            references |= {f"load[{index}].scale": load.scale, f"load[{index}].angle": load.angle}
+        return references | super().references()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        box = self.domain.box
+        if self.truss is None and box is not None and self.domain.cells is None:
+            raise ValueError(
+                f"domain: cells must give {len(box)} counts, one for each side of box."
+            )
+        for name, limit in self.limit.items():
+            if self.truss is not None and limit.response == "stress":
+                raise ValueError(f"limit.{name}: a truss takes compliance and displacement limits.")
         return self

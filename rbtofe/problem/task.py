@@ -14,7 +14,7 @@ from rbtofe.optimization.formulations import FORMULATIONS, Formulation, create_c
 from rbtofe.optimization.loop import Task, minimize
 from rbtofe.optimization.model import Constraint, Function, Model
 from rbtofe.optimization.objectives import ExpectedCompliance, Volume
-from rbtofe.problem.schema import OptimizeTable, ProblemFile, SgdTable
+from rbtofe.problem.schema import OptimizeTable, Settings, SgdTable
 from rbtofe.reliability.quadrature import count_smolyak
 from rbtofe.reliability.sampled import Sampled
 
@@ -23,7 +23,7 @@ _TOLERANCES = {2: 2e-5, 3: 2e-4}
 _MOST_GRID_POINTS = 20_000
 
 
-def safety_factor(spec: ProblemFile) -> float:
+def safety_factor(spec: Settings) -> float:
     """The factor in force, which is 1 under every method but the deterministic one."""
     return spec.optimize.safety_factor if spec.optimize.method == "deterministic" else 1.0
 
@@ -63,7 +63,7 @@ def create_task(
     return replace(task, optimizer=partial(Descent, settings))
 
 
-def build_objective(model: Model, spec: ProblemFile) -> Volume | ExpectedCompliance:
+def build_objective(model: Model, spec: Settings) -> Volume | ExpectedCompliance:
     """What is minimized, in the user's units."""
     table = spec.optimize
     if table.minimize == "volume":
@@ -85,7 +85,7 @@ def build_objective(model: Model, spec: ProblemFile) -> Volume | ExpectedComplia
     )
 
 
-def with_scales(model: Model[Elastic], spec: ProblemFile) -> ProblemFile:
+def with_scales(model: Model[Elastic], spec: Settings) -> Settings:
     """With μ* and σ* of Pham and Hoyle's eq. 23. Each that is not given takes a run of its own."""
     table, scales = spec.optimize, {}
     if table.epsilon in (None, 0, 1):
@@ -105,7 +105,7 @@ def with_scales(model: Model[Elastic], spec: ProblemFile) -> ProblemFile:
     )
 
 
-def build_task(model: Model[Elastic], spec: ProblemFile) -> Task:
+def build_task(model: Model[Elastic], spec: Settings) -> Task:
     """The objective, constraints and start; refused if nothing opposes the objective."""
     table, structure = spec.optimize, model.structure
     if table.minimize == "volume" and not model.limits:

@@ -9,6 +9,8 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from rbtofe.common.errors import suggest
+from rbtofe.geometry.mesh_data import ENTITIES
+from rbtofe.geometry.regions import SHAPES
 
 
 def _number(value: Any) -> float:
@@ -71,21 +73,43 @@ def _number_or_name(value: Any) -> float | str:
     return value if isinstance(value, str) else _number(value)
 
 
-def _region(value: Any) -> str | dict[str, tuple[float, float]]:
+def _shape(kind: str, value: Any) -> dict[str, Any]:
+    given = (
+        {str(key).lower(): item for key, item in value.items()}
+        if isinstance(value, Mapping)
+        else {}
+    )
+    if given.keys() != set(SHAPES[kind]):
+        raise ValueError(f"a {kind} takes {', '.join(SHAPES[kind])}, not {value!r}.")
+    shape: dict[str, Any] = {
+        key: [_number(each) for each in _vector(given[key])] for key in SHAPES[kind][:-1]
+    }
+    if _number(given["radius"]) <= 0 or (kind == "cylinder" and shape["start"] == shape["end"]):
+        raise ValueError(f"this {kind} is empty. Give it a positive radius, and any length.")
+    return shape | {"radius": float(given["radius"])}
+
+
+def _region(value: Any) -> str | dict[str, Any]:
     if isinstance(value, str | int) and not isinstance(value, bool):
         return str(value)
     if not isinstance(value, Mapping) or not value:
         raise ValueError(
             f"expected a physical group's name, or coordinates such as {{ x = 0 }}, not {value!r}."
         )
-    ranges = {}
-    for axis, ends in value.items():
-        if str(axis).lower() not in ("x", "y", "z"):
-            raise ValueError(f"{axis!r} is not an axis. Choose from 'x', 'y', 'z'.")
+    ranges: dict[str, Any] = {}
+    for key, ends in value.items():
+        axis = _word(key, (*"xyz", *SHAPES, *ENTITIES.values()))
+        if axis in SHAPES:
+            ranges[axis] = _shape(axis, ends)
+            continue
         ends = [_number(end) for end in _listed(ends)]
+        if axis in ENTITIES.values():
+            if len(value) > 1 or not ends or any(end != int(end) for end in ends):
+                raise ValueError(f"{axis} takes whole numbers, and no other key beside it.")
+            return {axis: [int(end) for end in ends]}
         if len(ends) not in (1, 2):
             raise ValueError(f"{axis} takes a number or [least, greatest].")
-        ranges[axis.lower()] = (min(ends), max(ends))
+        ranges[axis] = [min(ends), max(ends)]
     return ranges
 
 
@@ -110,6 +134,13 @@ def _profile(value: Any) -> Any:
     return {axis: _listed(factors) for axis, factors in value.items()}
 
 
+def _number_or_vector(value: Any) -> Any:
+    return (
+        _number(value) if len(_listed(value)) == 1 else [_number(each) for each in _vector(value)]
+    )
+
+
+NUMBER_OR_VECTOR = BeforeValidator(_number_or_vector)
 PROFILE = BeforeValidator(_profile)
 Sets = tuple[tuple[str, ...], ...]
 SETS, ANY_ALL_OR_SETS = BeforeValidator(_sets), BeforeValidator(_any_all_or_sets)
@@ -119,7 +150,7 @@ NotNegative = Annotated[float, number("zero or more", lambda value: value >= 0)]
 Fraction = Annotated[float, number("above 0 and at most 1", lambda value: 0 < value <= 1)]
 Axis = Annotated[str, one_of("xyz")]
 NumberOrName = Annotated[float | str, BeforeValidator(_number_or_name)]
-Region = Annotated[str | dict[str, tuple[float, float]], BeforeValidator(_region)]
+Region = Annotated[str | dict[str, Any], BeforeValidator(_region)]
 ONE_OR_MORE = BeforeValidator(_listed)
 TWO_OR_THREE = BeforeValidator(_vector)
 Vector = Annotated[tuple[Number, ...], TWO_OR_THREE]

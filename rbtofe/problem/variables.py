@@ -11,7 +11,7 @@ from rbtofe.geometry.nodes import Cells
 from rbtofe.mechanics.fields import RandomField
 from rbtofe.mechanics.realizations import count_directions
 from rbtofe.mechanics.responses import Quantity
-from rbtofe.problem.schema import ProblemFile, RandomTable
+from rbtofe.problem.schema import RandomTable, Settings
 from rbtofe.reliability.expansion import Covariance
 from rbtofe.reliability.marginals import create_distribution
 from rbtofe.reliability.nataf import RandomVector
@@ -25,18 +25,19 @@ class Variables:
         unused: The keys of the others.
     """
 
-    def __init__(self, spec: ProblemFile) -> None:
+    def __init__(self, spec: Settings) -> None:
         self._distributions = {name: _create("random", name, t) for name, t in spec.random.items()}
         self._fields = {name: (_create("field", name, t), t) for name, t in spec.field.items()}
         if twice := spec.random.keys() & spec.field.keys():
             raise InputError(
                 f"field.{min(twice)}: a random variable has this name too. Rename one."
             )
-        young = spec.material.young
+        self._modulus_key, young = next(iter(spec.references().items()))
+        assert isinstance(young, float | str)
         self._field = young if isinstance(young, str) and young in spec.field else None
         used = set()
-        for key, value in _references(spec).items():
-            if isinstance(value, str) and not (key == "material.young" and self._field):
+        for key, value in spec.references().items():
+            if isinstance(value, str) and not (key == self._modulus_key and self._field):
                 with naming(key):
                     used.add(self._known(value))
         names = list(self._distributions)
@@ -54,11 +55,11 @@ class Variables:
             float(self._fields[self._field][0].mean()) if self._field else young
         )
         if self.modulus.mean <= 0:
-            raise InputError(f"material.young: must be positive, not {self.modulus.mean:g}.")
+            raise InputError(f"{self._modulus_key}: must be positive, not {self.modulus.mean:g}.")
 
     def _known(self, name: str) -> str:
         if name in self._fields:
-            raise InputError(f"{name!r} is a field, and only material.young can be one.")
+            raise InputError(f"{name!r} is a field, and only {self._modulus_key} can be one.")
         if name not in self._distributions:
             raise InputError(
                 f"there is no random variable {name!r}. "
@@ -66,7 +67,7 @@ class Variables:
             )
         return name
 
-    def _correlation(self, spec: ProblemFile, names: list[str]) -> np.ndarray:
+    def _correlation(self, spec: Settings, names: list[str]) -> np.ndarray:
         matrix, seen = np.eye(len(names)), set()
         for index, table in enumerate(spec.correlation):
             with naming(f"correlation[{index}].between"):
@@ -121,22 +122,15 @@ class Variables:
             if (chance := law.cdf(0)) > 1e-30:
                 warn(
                     comm,
-                    f"material.young: {name} is negative with probability {chance:.2g}. That "
+                    f"{self._modulus_key}: {name} is negative with probability {chance:.2g}. That "
                     "counts as no stiffness, so no design fails less often. "
                     "A lognormal modulus avoids this.",
                 )
 
 
 def _create(kind: str, name: str, table: RandomTable) -> Any:
+    if not isinstance(table, RandomTable):  # a SciPy distribution, from a script
+        return table
     std = table.cov * abs(table.mean) if table.cov and table.mean else table.std
     with naming(f"{kind}.{name}"):
         return create_distribution(table.distribution, table.mean, std, table.lower, table.upper)
-
-
-def _references(spec: ProblemFile) -> dict[str, object]:
-    references: dict[str, object] = {"material.young": spec.material.young}
-    for index, load in enumerate(spec.load):
-        references |= {f"load[{index}].scale": load.scale, f"load[{index}].angle": load.angle}
-    for name, limit in spec.limit.items():
-        references |= {f"limit.{name}.max": limit.max, f"limit.{name}.min": limit.min}
-    return references

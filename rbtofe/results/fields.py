@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import dolfinx
 import numpy as np
 
 from rbtofe.common.arrays import Floats
 from rbtofe.geometry.domain import Domain
-from rbtofe.geometry.nodes import Cells
+from rbtofe.geometry.nodes import Cells, Nodes
 from rbtofe.results.whole import WholeDesign
 
 
@@ -17,6 +18,18 @@ def cell_function(domain: Domain, values: Floats, name: str = "density") -> dolf
     space = dolfinx.fem.functionspace(domain.mesh, ("DG", 0))
     function = dolfinx.fem.Function(space, name=name)
     function.x.array[space.dofmap.list[: len(values), 0]] = values
+    function.x.scatter_forward()
+    return function
+
+
+def nodal_function(nodes: Nodes, space: Any, values: Floats) -> dolfinx.fem.Function:
+    """A function from ghosted values at a space's nodes, or without one at a mesh's own."""
+    if space is None:
+        assert isinstance(nodes, Domain)
+        space = dolfinx.fem.functionspace(nodes.mesh, ("Lagrange", 1, (nodes.dim,)))
+    function = dolfinx.fem.Function(space, name="displacement")
+    rows = function.x.array.reshape(-1, values.shape[1])
+    rows[space.dofmap.list[: len(nodes.cell_nodes)]] = values[nodes.cell_nodes]
     function.x.scatter_forward()
     return function
 

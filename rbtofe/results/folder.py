@@ -7,7 +7,15 @@ from pathlib import Path
 
 from rbtofe.common.errors import InputError
 
-_FINISHED = ("summary.json", "design.vtu", "design.xdmf", "design.h5", "design.png")
+_FINISHED = (
+    "summary.json",
+    "design.vtu",
+    "design.xdmf",
+    "design.h5",
+    "design.png",
+    "design.stl",
+    "report.html",
+)
 
 
 def holds_result(folder: Path) -> bool:

@@ -1,6 +1,9 @@
 """Write a design's files. Collective."""
 
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.isolated import call_isolated
@@ -8,10 +11,19 @@ from rbtofe.common.parallel import Comm, on_root, warn
 from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.ground import Ground
 from rbtofe.geometry.nodes import Cells
+from rbtofe.mechanics.elastic import Elastic
+from rbtofe.mechanics.structure import State
+from rbtofe.optimization.field_check import settle
+from rbtofe.optimization.model import Model
 from rbtofe.results.fields import gather_design, write_xdmf
+from rbtofe.results.marks import find_marks
+from rbtofe.results.report import write_report
+from rbtofe.results.scene import scene
+from rbtofe.results.surface import enclose
 from rbtofe.results.whole import WholeDesign
 
 _MOST_GATHERED_CELLS = 5_000_000
+_REPORTED_SAMPLES = 100_000
 
 
 def write_design(
@@ -40,6 +52,38 @@ def write_design(
     on_root(cells.comm, lambda: call_isolated("rbtofe.results.vtk", "write_design", path, whole))
     draw(cells.comm, "draw_design", folder / "design.png", whole)
     return whole
+
+
+def write_presentation(
+    folder: Path,
+    model: Model[Elastic],
+    state: State,
+    whole: WholeDesign | None,
+    summary: dict[str, Any],
+) -> None:
+    """Write report.html, and design.stl if rank 0 has gathered a part."""
+    marks, variables = find_marks(model), model.variables
+    views = {
+        limit.name: state if model.field is None else settle(model, state, limit, 0)[0]
+        for limit in model.limits
+    }
+
+    def write() -> None:
+        surface = None
+        if whole is not None and whole.shape != "interval" and np.any(whole.fields.get("solid", 0)):
+            surface = enclose(whole, summary["solid"]["volume"], model.structure.body.thickness)
+            surface.write_stl(folder / "design.stl")
+        samples = {}
+        if len(variables):
+            u = np.random.default_rng(0).standard_normal((_REPORTED_SAMPLES, len(variables)))
+            x = variables.to_physical(u)
+            samples = {
+                limit.name: (limit.response(views[limit.name], x), limit.bound.value(x))
+                for limit in model.limits
+            }
+        write_report(folder, summary, samples, scene(whole, surface, marks))
+
+    on_root(model.structure.comm, write)
 
 
 def draw(comm: Comm, function: str, path: Path, *arguments: object) -> None:

@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 import pyvista
 
+from rbtofe.common.arrays import Floats
 from rbtofe.results.folder import atomically
 from rbtofe.results.vtk import to_grid
-from rbtofe.results.whole import WholeDesign
+from rbtofe.results.whole import Marks, WholeDesign
 
 _THINNEST_BAR = 1e-3  # of the largest area
 _STEEL = "lightsteelblue"
@@ -29,6 +30,30 @@ def draw_design(path: Path, design: WholeDesign) -> None:
         shading = {"cmap": "gray_r", "clim": (0, 1), "lighting": False, "show_scalar_bar": False}
         plotter.add_mesh(grid, scalars="density", **shading)
     _save(plotter, grid, path)
+
+
+def draw_setup(path: Path, design: WholeDesign, marks: Marks, faces: dict[str, Floats]) -> None:
+    """The domain with its supports in blue, its loads in red, and the numbers of its faces."""
+    grid = to_grid(design)
+    plotter, length = _create_plotter(grid), 0.08 * np.linalg.norm(np.ptp(design.points, axis=0))
+    plotter.add_mesh(grid, color="gainsboro", opacity=0.35)
+    if "density" in design.fields and (held := grid.threshold(0.99, scalars="density")).n_cells:
+        plotter.add_mesh(held, color="dimgrey")
+    if len(marks.supports):
+        plotter.add_points(
+            marks.supports, color="royalblue", point_size=8, render_points_as_spheres=True
+        )
+    text = {"show_points": False, "always_visible": True, "shape": None}
+    for name, arrows in marks.loads.items():
+        points, ways = np.hsplit(arrows, 2)
+        plotter.add_arrows(points, ways, mag=length, color="crimson")
+        plotter.add_point_labels(
+            points[:1] + length * ways[:1], [name], text_color="crimson", font_size=18, **text
+        )
+    if faces:
+        plotter.add_point_labels(np.array([*faces.values()]), [*faces], font_size=13, **text)
+    plotter.add_axes()
+    _save(plotter, grid, path, margin=1.45)
 
 
 def _add_bars(plotter: pyvista.Plotter, design: WholeDesign) -> None:

@@ -55,11 +55,7 @@ class Display:
 
 def closing_words(summary: dict[str, Any], folder: Path) -> str:
     """The outcome, each limit's standing, and where the files are."""
-    lines = [
-        f"{_ENDINGS[summary['status']].format(**summary)}: volume {summary['volume']:.6g}, "
-        f"{summary['volume_fraction']:.2%} of the domain ({summary['dofs']:,} unknowns, "
-        f"{summary['solver']} solver, {summary['seconds']:.1f} s)."
-    ]
+    lines = [describe_ending(summary)]
     if field := summary["field"]:
         lines.append("  {name}: {terms} terms keep {variance:.2%} of its variance".format(**field))
     lines += _standings(summary)
@@ -68,12 +64,33 @@ def closing_words(summary: dict[str, Any], folder: Path) -> str:
     lines.append(f"Results: {folder}")
     if (folder / "design.png").exists():
         lines.append(f"Picture: {(folder / 'design.png').absolute()}")
+    if (folder / "report.html").exists():
+        lines.append(f"Report: {(folder / 'report.html').absolute()}")
     return "\n".join(lines)
+
+
+def describe_ending(summary: dict[str, Any]) -> str:
+    """How the run ended, and with what volume."""
+    return (
+        f"{_ENDINGS[summary['status']].format(**summary)}: volume {summary['volume']:.6g}, "
+        f"{summary['volume_fraction']:.2%} of the domain ({summary['dofs']:,} unknowns, "
+        f"{summary['solver']} solver, {summary['seconds']:.1f} s)."
+    )
 
 
 def describe_part(summary: dict[str, Any]) -> str:
     """What is left after the threshold, and whether it will do."""
     part = summary["solid"]
+    if "truss" not in summary["problem"]:
+        size = f"volume {part['volume']:.6g}, {part['volume_fraction']:.2%} of the domain"
+        cut = f"cut at density {part['threshold']:.3g}"
+        if part["met"]:
+            return f"The solid part, {cut}, meets every limit on the cell mesh: {size}."
+        state = "does not reach every load" if part["mechanism"] else "is checked on the cell mesh"
+        return (
+            f"NO THRESHOLD gives a solid part that meets every limit. The one {cut} {state}: "
+            f"{size}."
+        )
     cut = f"Without bars under {part['threshold']:g} of the largest area, the truss"
     if part["mechanism"]:
         return f"{cut} is a MECHANISM: it needs its thin bars to carry some load."

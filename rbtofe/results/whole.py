@@ -20,3 +20,11 @@ class WholeDesign:
     points: Floats
     cells: Indices
     fields: dict[str, Floats]
+
+
+@dataclass(frozen=True)
+class Marks:
+    """Supported points, and for each load's name some rows of a point and a unit direction."""
+
+    supports: Floats
+    loads: dict[str, Floats]

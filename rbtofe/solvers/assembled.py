@@ -44,7 +44,8 @@ class Assembled:
         if name == "multigrid":
             self._multigrid = PetscMultigrid(self.krylov.ksp.getPC(), self._system)
             return CG | self._multigrid.options
-        self._attach_rigid_motions()
+        if self._system.elements.block == self._system.coordinates.shape[1]:
+            self._attach_rigid_motions()
         # A preconditioner that the user names is PETSc's own.
         tuning = {} if plain else SMOOTHER | {"pc_gamg_use_sa_esteig": False}
         return CG | {"pc_type": name} | tuning

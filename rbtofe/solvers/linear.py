@@ -52,7 +52,8 @@ class LinearSolver:
         self._system, self._comm = system, system.comm
         self.solves = self.iterations = self.shared = 0
         self.clock = Stopwatch()
-        self._earlier: list[Floats] = []
+        self._earlier: dict[str, list[Floats]] = {}
+        self._current: Floats | None = None
         self._prepared: Floats | None = None
 
         unknowns, dim = system.unknowns, system.coordinates.shape[1]
@@ -79,10 +80,16 @@ class LinearSolver:
             if name == "multigrid" and ours
             else Assembled(self._system, name, rtol, users)
         )
-        self.method, self._prepared = name, None
+        self.method, self._prepared, self._current = name, None, None
 
     def solve(
-        self, scales: Floats, loads: Floats, rtol: float | None = None, *, share: bool = False
+        self,
+        scales: Floats,
+        loads: Floats,
+        rtol: float | None = None,
+        *,
+        share: bool = False,
+        kind: str = "loads",
     ) -> tuple[Floats, Floats]:
         """The solutions U and residuals F − K U, each of shape (k, owned unknowns).
 
@@ -91,6 +98,7 @@ class LinearSolver:
             loads: F, with rows of length 1 that are zero in the fixed unknowns.
             rtol: A relative residual, which counts if it is tighter than the settings'.
             share: Keep the preconditioner if it was made for moduli near enough to these.
+            kind: Solves of one kind start from each other's solutions.
 
         Raises:
             SolverError: No solver converged.
@@ -100,11 +108,11 @@ class LinearSolver:
             try:
                 with krylov.options():
                     moves, residuals = self._solve(
-                        scales, loads, min(rtol or 1.0, krylov.rtol), share
+                        scales, loads, min(rtol or 1.0, krylov.rtol), share, kind
                     )
                 krylov.report_unread()
                 self.solves += len(loads)
-                self._earlier = [moves, *self._earlier][:_REMEMBERED]
+                self._earlier[kind] = [moves, *self._earlier.get(kind, [])][:_REMEMBERED]
                 return moves, residuals
             except (SolverError, PETSc.Error) as error:
                 cause = petsc_words(error) if isinstance(error, PETSc.Error) else str(error)
@@ -141,13 +149,16 @@ class LinearSolver:
         self._prepared = scales
 
     def _solve(
-        self, scales: Floats, loads: Floats, rtol: float, share: bool
+        self, scales: Floats, loads: Floats, rtol: float, share: bool, kind: str
     ) -> tuple[Floats, Floats]:
         method = self._method
-        self._set_up(scales, share)
+        if scales is not self._current:
+            self._current = None
+            self._set_up(scales, share)
+            self._current = scales
         with self.clock.phase("solve"):
-            warm = self._earlier and method.krylov.ksp.getType() != "preonly"
-            moves = self._best_start(loads) if warm else np.zeros_like(loads)
+            warm = kind in self._earlier and method.krylov.ksp.getType() != "preonly"
+            moves = self._best_start(loads, self._earlier[kind]) if warm else np.zeros_like(loads)
             self.iterations += method.solve(loads, moves, rtol)
             residuals = loads - method.multiply(moves)
             # A factorization of a singular matrix, or a loose option, can pass for converged.
@@ -156,10 +167,10 @@ class LinearSolver:
             raise SolverError(f"relative residual {worst:.2g}")
         return moves, residuals
 
-    def _best_start(self, loads: Floats) -> Floats:
+    def _best_start(self, loads: Floats, earlier: list[Floats]) -> Floats:
         """For each load, the mix of earlier solutions that has the least error in energy."""
-        basis = np.concatenate(self._earlier)
-        sides = [*(self._method.multiply(moves) for moves in self._earlier), loads]
+        basis = np.concatenate(earlier)
+        sides = [*(self._method.multiply(moves) for moves in earlier), loads]
         products = total(self._comm, np.hstack([basis @ side.T for side in sides]))
         energies, works = np.hsplit(products, [len(basis)])
         scale = np.diag(energies)[:, None] ** -0.5

@@ -21,7 +21,7 @@ Physical Curve("wall") = Curve In BoundingBox{-0.1, -0.1, -0.1, 0.1, 2.1, 0.1};
 
 
 def truss(**tables):
-    return beam(domain={"box": [2, 1]}, truss={"nodes": [5, 3]}, design={}) | tables
+    return beam(domain={"box": [2, 1]}, truss={"nodes": [5, 3]}, design={}, output={}) | tables
 
 
 def all_bars(model):
@@ -68,7 +68,7 @@ def test_the_tower_crane_keeps_to_its_domain(build):
     bars = all_bars(model)
     x, _, z = (bars[:, :1] + np.linspace(0, 1, 101)[:, None] * np.diff(bars, axis=1)).T
     assert np.all((z > 5 - 1e-9) | (np.abs(x - 0.5) < 0.5 + 1e-9))
-    assert model.structure.fixed.sum() == 6 * 3
+    assert model.structure.body.supports.fixed.sum() == 6 * 3
 
 
 @pytest.mark.ranks
@@ -91,7 +91,7 @@ def test_responses_and_gradients_against_a_dense_truss(build, dim):
         pull = np.zeros(ground.coordinates.shape)
         pull[ends] = [-span, span]
         stiffness += 7 * area / np.linalg.norm(span) ** 3 * np.outer(pull, pull)
-    free, load = ~structure.fixed.ravel(), np.zeros(ground.coordinates.shape)
+    free, load = ~structure.body.supports.fixed.ravel(), np.zeros(ground.coordinates.shape)
     load[-1] = force
     load, stiffness = load.ravel()[free], WORLD.allreduce(stiffness)[np.ix_(free, free)]
     response, state = model.compliances[0], structure.analyze(density)

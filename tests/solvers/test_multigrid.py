@@ -152,7 +152,7 @@ def test_the_cycle_is_symmetric_and_positive_on_a_random_sharp_design(cell_type,
 def test_loads_solved_together_each_reach_the_tolerance(build, deep):
     tables = everything_random("hexahedron")
     structure = build(tables, {"solver.method": "multigrid", "domain.cells": [12, 7, 6]}).structure
-    loads, scales = structure._loads, wavy(structure.domain.midpoints) ** 3
+    loads, scales = structure.loads, wavy(structure.domain.midpoints) ** 3
     for count in (len(loads), 1):
         moves, residuals = structure.solver.solve(scales, loads[:count])
         assert max(dot(row, row) for row in residuals) < 1e-10

@@ -1,0 +1,226 @@
+"""A problem on a user's own mesh, space, boundary conditions and UFL forms."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any, Self
+
+import dolfinx
+import numpy as np
+import ufl
+from pydantic import Field, PlainSerializer, WrapValidator, model_validator
+
+from rbtofe.common.arrays import Floats
+from rbtofe.common.errors import InputError, naming
+from rbtofe.geometry.centres import Centres
+from rbtofe.geometry.domain import Domain, Region
+from rbtofe.geometry.nodes import Nodes
+from rbtofe.mechanics import responses
+from rbtofe.mechanics.derived import Combination, Derived
+from rbtofe.mechanics.elastic import Body, Elastic
+from rbtofe.mechanics.elasticity import Law
+from rbtofe.mechanics.loads import Factor, Loading, Pattern
+from rbtofe.mechanics.measures import Displacement
+from rbtofe.mechanics.supports import Supports, require_held
+from rbtofe.optimization.model import Model
+from rbtofe.problem.assembly import Assembly
+from rbtofe.problem.design import build_design
+from rbtofe.problem.limits import build_measure
+from rbtofe.problem.places import Places
+from rbtofe.problem.schema import BoundTable, RandomTable, Settings, Table
+from rbtofe.problem.values import ONE_OR_MORE, NumberOrName
+from rbtofe.problem.variables import Variables
+from rbtofe.solvers.forms import assemble_elements
+
+
+@dataclass(frozen=True)
+class Response:
+    """Your own response: any function of some linear functionals of the solution.
+
+    Attributes:
+        forms: Linear forms in the test function, such as `v[1] * ds(2)`. Each costs one solve.
+        function: Takes their values at the solution, of shape (points, forms), and the random
+            variables by name, each of shape (points,). Returns one value a point.
+    """
+
+    forms: Sequence[ufl.Form]
+    function: Combination
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, RandomTable):
+        return value.model_dump(mode="json", exclude_none=True)
+    return value if isinstance(value, str) else f"<{type(value).__name__}>"
+
+
+Opaque = Annotated[Any, PlainSerializer(_described, when_used="json")]
+TableOrDistribution = Annotated[
+    RandomTable,
+    WrapValidator(lambda value, check: value if hasattr(value, "ppf") else check(value)),
+    PlainSerializer(_described, when_used="json"),
+]
+
+
+class FormLoad(Table):
+    """An entry of `load`."""
+
+    form: Opaque
+    scale: NumberOrName = 1.0
+    case: str | None = None
+
+
+class FormLimit(BoundTable):
+    """An entry of `limit`."""
+
+    response: Opaque
+
+
+class FormsProblem(Settings):
+    """The arguments of `from_forms`."""
+
+    stiffness: Opaque
+    bcs: Annotated[tuple[Any, ...], ONE_OR_MORE, Field(exclude=True)]
+    tags: Annotated[tuple[Any, ...], ONE_OR_MORE, Field(exclude=True)] = ()
+    modulus: NumberOrName = 1.0
+    load: Annotated[tuple[FormLoad, ...], ONE_OR_MORE]
+    random: Mapping[str, TableOrDistribution] = Field(default_factory=dict)
+    limit: dict[str, FormLimit] = Field(default_factory=dict)
+
+    @property
+    def space(self) -> Any:
+        """The function space of the solution."""
+        return self.stiffness.arguments()[0].ufl_function_space()
+
+    def references(self) -> dict[str, object]:
+        """See `Settings`. A user's own response may use any variable."""
+        own = any(isinstance(each.response, Response) for each in self.limit.values())
+        scales = {f"load[{index}].scale": load.scale for index, load in enumerate(self.load)}
+        every = {f"random.{name}": name for name in self.random if own}
+        return {"modulus": self.modulus, **scales, **every, **super().references()}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not isinstance(self.stiffness, ufl.Form) or len(self.stiffness.arguments()) != 2:
+            raise ValueError("stiffness: expected a bilinear UFL form, not yet compiled.")
+        if {each.integral_type() for each in self.stiffness.integrals()} != {"cell"}:
+            raise ValueError(
+                "stiffness: the density scales all of it, so it takes cell integrals alone."
+            )
+        mesh, element = self.space.mesh, self.space.ufl_element()
+        dim, shape = mesh.topology.dim, element.reference_value_shape
+        if (
+            element.is_mixed
+            or element.discontinuous
+            or element.family_name != "P"
+            or shape not in ((), (dim,))
+        ):
+            raise ValueError("stiffness: needs a continuous Lagrange space, scalar or vector.")
+        straight = mesh.ufl_domain().ufl_coordinate_element().degree == 1
+        if not (straight and 1 < dim == mesh.geometry.dim and mesh.geometry.x.dtype == np.float64):
+            raise ValueError(
+                "stiffness: needs straight 2D cells in a plane or 3D cells, in float64."
+            )
+        if self.truss is not None or self.design.resolution > 1:
+            raise ValueError("truss and design.resolution need a problem file.")
+        if not all(isinstance(each, dolfinx.fem.DirichletBC) for each in self.bcs):
+            raise ValueError("bcs: expected a list of DirichletBC.")
+        return self
+
+
+def model_from_forms(spec: FormsProblem) -> Model[Elastic]:
+    """Assemble the forms as they stand now. Collective."""
+    space, variables = spec.space, Variables(spec)
+    domain, dofmap = Domain(space.mesh), space.dofmap
+    cell_nodes = dofmap.list[: len(domain.volumes)]
+    nodes = Nodes(
+        domain.comm, dofmap.index_map, space.tabulate_dof_coordinates()[:, : domain.dim], cell_nodes
+    )
+    _name_regions(domain, spec.tags)
+    with naming("bcs"):
+        supports = _supports(space, nodes, spec.bcs)
+    with naming("stiffness"):
+        elements = assemble_elements(spec.stiffness, cell_nodes)
+    centres = Centres.uncut(nodes.coordinates, cell_nodes)
+    body = Body(nodes, domain, centres, elements, supports, Law(spec.design.penalty))
+
+    patterns, acted_on = [], supports.fixed[: nodes.node_map.size_local].any(axis=1)
+    for index, load in enumerate(spec.load):
+        forces, scale = (
+            _vector(space, f"load[{index}].form", load.form),
+            variables.quantity(load.scale),
+        )
+        patterns.append(
+            Pattern(
+                forces * (scale.mean if scale.index is None else 1), Factor(scale.index), load.case
+            )
+        )
+        if all(each.integral_type() != "cell" for each in load.form.integrals()):
+            acted_on |= forces.any(axis=1)
+    probes = {
+        name: [_vector(space, f"limit.{name}.response", form) for form in _forms(limit.response)]
+        for name, limit in spec.limit.items()
+    }
+    assembly = Assembly(body, variables, patterns, probes)
+
+    def respond(name: str) -> Callable[[Loading], responses.Response]:
+        own, rows = spec.limit[name].response, assembly.probes[name]
+        if not isinstance(own, Response):
+            return partial(assembly.linear, build_measure(name, rows))
+        if not len(rows):
+            raise InputError(f"limit.{name}.response: needs at least one form.")
+        return lambda loading: Derived(
+            tuple(assembly.linear(Displacement(row), loading) for row in rows),
+            own.function,
+            variables.vector,
+        )
+
+    points = nodes.coordinates[: len(acted_on)][acted_on]
+    design = build_design(Places(domain, None, 1), None, spec.design, points)
+    return assembly.model(spec, {name: respond(name) for name in spec.limit}, design)
+
+
+def _forms(response: Any) -> Sequence[Any]:
+    if isinstance(response, Response):
+        return response.forms
+    return [] if isinstance(response, str) and response.lower() == "compliance" else [response]
+
+
+def _name_regions(domain: Domain, tags: Sequence[Any]) -> None:
+    for each in tags:
+        if not isinstance(each, dolfinx.mesh.MeshTags):
+            raise InputError("tags: expected MeshTags.")
+        owned = each.indices < domain.mesh.topology.index_map(each.dim).size_local
+        for value in np.unique(np.concatenate(domain.comm.allgather(np.unique(each.values)))):
+            region = Region(each.dim, each.indices[owned & (each.values == value)])
+            domain.groups.setdefault(str(value), []).append(region)
+
+
+def _supports(space: Any, nodes: Nodes, bcs: Sequence[Any]) -> Supports:
+    values = np.full(len(nodes.coordinates) * space.dofmap.bs, np.nan)
+    for each in bcs:
+        if not space._cpp_object.contains(each._cpp_object.function_space):
+            raise InputError("each must be on the space of the stiffness, or on a subspace of it.")
+        each.set(values)
+    if nodes.comm.allreduce(bool(np.nan_to_num(values).any())):
+        raise InputError("each must prescribe zero. Solve for the difference from a uniform value.")
+    supports = Supports(
+        nodes.accumulate(1.0 * (values == 0).reshape(len(nodes.coordinates), -1)) > 0
+    )
+    if space.dofmap.bs > 1:
+        require_held(nodes, supports)
+    elif not nodes.comm.allreduce(int(supports.fixed.sum())):
+        raise InputError("no unknown is fixed. Add a boundary condition.")
+    return supports
+
+
+def _vector(space: Any, key: str, form: Any) -> Floats:
+    arguments = list(form.arguments() if isinstance(form, ufl.Form) else ())
+    if len(arguments) != 1 or arguments[0].ufl_function_space() != space:
+        raise InputError(
+            f"{key}: expected a linear UFL form in the test function of the stiffness."
+        )
+    vector = dolfinx.fem.assemble_vector(dolfinx.fem.form(form))
+    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    if space.mesh.comm.allreduce(not np.isfinite(vector.array).all()):
+        raise InputError(f"{key}: is not finite.")
+    return vector.array.reshape(-1, space.dofmap.bs)[: space.dofmap.index_map.size_local].copy()

@@ -1,0 +1,140 @@
+"""report.html: one page that needs no other file and no network. Nothing here is collective."""
+
+import base64
+import csv
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats
+from rbtofe.results.folder import atomically
+from rbtofe.results.summary import named_entries
+from rbtofe.results.terminal import describe_ending, describe_part
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #223; max-width: 64rem; margin: 2rem auto;
+       padding: 0 1rem }
+table { border-collapse: collapse; margin: 0.5rem 0 1rem; display: block; overflow-x: auto }
+th, td { padding: 0.25rem 1.2rem 0.25rem 0; text-align: left; border-bottom: 1px solid #dde }
+canvas { width: 100%; border: 1px solid #dde; cursor: grab; touch-action: none }
+img, svg { max-width: 100%; height: auto }
+svg { width: 31rem }
+.missed { color: crimson; font-weight: bold }
+"""
+
+
+def write_report(
+    folder: Path,
+    summary: dict[str, Any],
+    samples: Mapping[str, tuple[Floats, Floats]],
+    scene: dict[str, Any],
+) -> None:
+    """From the summary, samples of each limit's response and bound, and the viewer's scene."""
+    title = escape(summary["problem"].get("title") or "rbtofe result")
+    data = json.dumps(scene, separators=(",", ":")).replace("<", "\\u003c")
+    page = [
+        '<!doctype html><html lang="en"><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<title>{title}</title><link rel="icon" '
+        f'href="data:,"><style>{_STYLE}</style><h1>{title}</h1>',
+        *_verdicts(summary),
+        "<h2>The design</h2><p>Supports are blue and loads red. Drag to turn, scroll to zoom, and",
+        'double-click to reset.</p><canvas id="viewer" width="1100" height="700"></canvas>',
+        *_picture(folder / "design.png"),
+        *_limits(summary, samples),
+        *_history(folder / "history.csv"),
+        f'<script id="scene" type="application/json">{data}</script>',
+        f"<script>{Path(__file__).with_name('viewer.js').read_text('utf-8')}</script></html>",
+    ]
+    with atomically(folder / "report.html") as partial:
+        partial.write_text("\n".join(page), encoding="utf-8")
+
+
+def _table(headings: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
+    def cell(value: object, tag: str = "td") -> str:
+        text = "–" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+        return f"<{tag}{' class=missed' * (text == 'MISSED')}>{escape(text)}</{tag}>"
+
+    body = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows)
+    return f"<table><tr>{''.join(cell(each, 'th') for each in headings)}</tr>{body}</table>"
+
+
+def _standing(summary: Mapping[str, Any]) -> str:
+    def row(name: str, entry: Mapping[str, Any]) -> list[object]:
+        check, verified, interval = entry["verified"], None, None
+        if check:
+            verified = f"below {check['pf']:.3g}" if check["upper_bound"] else check["pf"]
+            interval = "{:.4g} to {:.4g}".format(*check["ci95"]) + " (rough)" * (
+                not check["converged"]
+            )
+        verdict = "met" if entry["met"] else "MISSED"
+        return [
+            name,
+            verdict,
+            entry["target_pf"],
+            verified,
+            interval,
+            entry["pf"],
+            entry["at_mean"],
+        ]
+
+    headings = ["Limit", "", "Target P", "Verified P", "95% interval", "Claimed P", "At the mean"]
+    entries = named_entries(summary)
+    return _table(headings, (row(*item) for item in entries.items())) if entries else ""
+
+
+def _verdicts(summary: dict[str, Any]) -> Iterator[str]:
+    yield f"<p>{escape(describe_ending(summary))}</p>{_standing(summary)}"
+    if summary["solid"] is not None:
+        yield f"<p>{escape(describe_part(summary))}</p>{_standing(summary['solid'])}"
+    for warning in summary["warnings"]:
+        yield f"<p><b>Warning:</b> {escape(warning)}</p>"
+
+
+def _picture(path: Path) -> Iterator[str]:
+    if path.exists():
+        data = base64.b64encode(path.read_bytes()).decode()
+        yield (
+            f'<p>Before the threshold:</p><img alt="The design" src="data:image/png;base64,{data}">'
+        )
+
+
+def _limits(summary: dict[str, Any], samples: Mapping[str, tuple[Floats, Floats]]) -> Iterator[str]:
+    from rbtofe.results import charts  # matplotlib is slow to load, and rank 0 alone needs it
+
+    for name, entry in named_entries(summary).items():
+        if name in samples or entry["importance"]:
+            yield f"<h2>Limit: {escape(name)}</h2>"
+        if name in samples:
+            yield charts.distribution(name, *samples[name])
+        if points := entry["design_points"][:8]:
+            yield (
+                "<p>The design points are the likeliest ways to fail. Each is a load case, in "
+                "your units.</p>"
+            )
+        if shares := entry["importance"]:
+            headings = [
+                "Variable",
+                "Importance",
+                *(f"Design point {n + 1}" for n in range(len(points))),
+            ]
+            rows = (
+                [key, f"{share:.1%}", *(point[key] for point in points)]
+                for key, share in shares.items()
+            )
+            yield _table(headings, rows)
+
+
+def _history(path: Path) -> Iterator[str]:
+    from rbtofe.results import charts
+
+    if path.exists():
+        with path.open(newline="", encoding="utf-8") as file:
+            names, *rows = csv.reader(file)
+        yield "<h2>Convergence</h2>"
+        for column in (1, *range(5, min(len(names), 14))):
+            yield charts.convergence(names[column], np.array([float(row[column]) for row in rows]))

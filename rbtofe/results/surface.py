@@ -1,0 +1,165 @@
+"""A smooth, closed surface round the solid cells, with their volume. Nothing here is collective.
+
+Each cell is cut into simplices about its centre and those of its faces. A level set of a smoothed
+indicator through them is closed and has no pinched edge, whatever the cells are. The centres of
+solid cells, and of the faces between them, are kept inside, so that no thin member breaks.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import optimize
+
+from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.results.folder import atomically
+from rbtofe.results.whole import WholeDesign
+
+_FACES = {
+    "triangle": [[0, 1], [1, 2], [2, 0]],
+    "quadrilateral": [[0, 1], [1, 3], [3, 2], [2, 0]],
+    "tetrahedron": [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]],
+    "hexahedron": [
+        [0, 1, 3, 2],
+        [4, 5, 7, 6],
+        [0, 1, 5, 4],
+        [2, 3, 7, 6],
+        [0, 2, 6, 4],
+        [1, 3, 7, 5],
+    ],
+}
+# By the count of corners inside, which come first: triangles, whose points lie between two corners.
+_CUT = {1: ["01 02 03"], 2: ["02 03 13", "02 13 12"], 3: ["03 13 23"]}
+_CLIPPED = {1: ["00 01 02"], 2: ["00 11 12", "00 12 02"], 3: ["00 11 22"]}
+_MARGIN = 0.05
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Triangles that face outwards."""
+
+    points: Floats
+    triangles: Indices
+
+    @property
+    def volume(self) -> float:
+        """What they enclose."""
+        if not len(self.triangles):
+            return 0.0
+        a, b, c = (self.points - self.points.mean(axis=0))[self.triangles.T]
+        return float(np.sum(a * np.cross(b, c)) / 6)
+
+    def write_stl(self, path: Path) -> None:
+        """As a binary file."""
+        corners = self.points[self.triangles]
+        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        rows = np.zeros(
+            len(corners), [("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("", "<u2")]
+        )
+        rows["normal"], rows["corners"] = (
+            normals / np.linalg.norm(normals, axis=1)[:, None],
+            corners,
+        )
+        with atomically(path) as partial:
+            partial.write_bytes(
+                b"rbtofe part".ljust(80) + len(rows).to_bytes(4, "little") + rows.tobytes()
+            )
+
+
+def enclose(design: WholeDesign, volume: float, thickness: float) -> Surface:
+    """The surface of the cells marked "solid", extruded by `thickness` in 2D."""
+    pieces = _Pieces(design, thickness)
+
+    def surplus(level: float) -> float:
+        return pieces.surface(level).volume / volume - 1
+
+    level = 0.5
+    if abs(first := surplus(level)) > 1e-6:
+        end = 0.5 + 0.4 * np.sign(first)
+        level = optimize.brentq(surplus, 0.5, end, xtol=2e-4) if first * surplus(end) < 0 else end
+    return pieces.surface(level)
+
+
+class _Pieces:
+    """The simplices near the part, on the nodes, the faces' centres and the cells' centres."""
+
+    def __init__(self, design: WholeDesign, thickness: float) -> None:
+        solid, cells, self._thickness = design.fields["solid"] > 0, design.cells, thickness
+        counts = np.bincount(cells.ravel())
+
+        def to_nodes(values: Floats) -> Floats:
+            return np.bincount(cells.ravel(), np.repeat(values, cells.shape[1])) / counts
+
+        nodal = to_nodes(1.0 * solid)
+        nodal = (nodal + to_nodes(nodal[cells].mean(axis=1))) / 2
+        near = nodal[cells].max(axis=1) > 0.05
+        cells, solid, pattern = cells[near], solid[near], np.array(_FACES[design.shape])
+        loops = cells[:, pattern].reshape(-1, pattern.shape[1])
+        keys = np.ascontiguousarray(np.sort(loops, axis=1))
+        _, first, face, sides = np.unique(
+            keys.view(f"V{keys.strides[0]}").ravel(),
+            return_index=True,
+            return_inverse=True,
+            return_counts=True,
+        )
+        groups = (np.arange(len(nodal))[:, None], loops[first], cells)
+        self._points = np.concatenate([design.points[rows].mean(axis=1) for rows in groups])
+        self._values = np.concatenate([nodal[rows].mean(axis=1) for rows in groups])
+        cell = np.arange(len(loops)) // len(pattern)
+        between = np.bincount(face, solid[cell]) == sides
+        self._kept = np.concatenate([np.zeros(len(nodal), bool), between, solid])
+
+        def fans(chosen: Mask) -> Indices:
+            """Rows of a face's centre, two of its corners, and in 3D its cell's centre."""
+            rim, middle = loops[chosen], len(nodal) + face[chosen, None]
+            centre = len(nodal) + len(first) + cell[chosen, None]
+            columns = (
+                (middle, rim, centre)
+                if rim.shape[1] == 2
+                else (middle, rim, np.roll(rim, 1, 1), centre)
+            )
+            return np.stack(np.broadcast_arrays(*columns), axis=2).reshape(-1, len(columns))
+
+        self._flat = pattern.shape[1] == 2
+        self._skin = fans((sides[face] == 1) | self._flat)
+        self._inner = fans((nodal[cells].min(axis=1) < 0.95)[cell] & (not self._flat))
+
+    def surface(self, level: float) -> Surface:
+        """Round what lies above a level."""
+        heights = np.where(
+            self._kept, np.maximum(self._values - level, _MARGIN), self._values - level
+        )
+        pairs, behind = [np.empty((0, 3, 2), int)], [np.empty(0, int)]
+        for simplices, table in ((self._inner, _CUT), (self._skin[:, :3], _CLIPPED)):
+            inside = heights[simplices] > 0
+            for count, pattern in table.items():
+                chosen = inside.sum(axis=1) == count
+                rows = np.take_along_axis(simplices[chosen], np.argsort(~inside[chosen], axis=1), 1)
+                for triangle in pattern if len(rows) else ():
+                    pairs.append(rows[:, [[int(end) for end in name] for name in triangle.split()]])
+                    behind.append(rows[:, 0] if table is _CUT else self._skin[chosen, -1])
+        keys, triangles = np.unique(np.concatenate(pairs) @ [len(heights), 1], return_inverse=True)
+        inner, outer = np.divmod(keys, len(heights))
+        drop = np.where(inner == outer, 1, heights[inner] - heights[outer])
+        shares = np.clip(heights[inner] / drop, _MARGIN, 1 - _MARGIN)[:, None]
+        points = self._points[inner] + shares * (self._points[outer] - self._points[inner])
+        a, b, c = points[triangles.T]
+        outwards = np.array([0, 0, 1.0]) if self._flat else a - self._points[np.concatenate(behind)]
+        reversed_ = np.sum(np.cross(b - a, c - a) * outwards, axis=1) < 0
+        triangles[reversed_] = triangles[reversed_, ::-1]
+        return (
+            _extrude(points, triangles, self._thickness)
+            if self._flat
+            else Surface(points, triangles)
+        )
+
+
+def _extrude(points: Floats, triangles: Indices, thickness: float) -> Surface:
+    count, starts, ends = len(points), triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()
+    rim = ~np.isin(starts * count + ends, ends * count + starts)
+    a, b = starts[rim], ends[rim]
+    walls = np.column_stack([a, b, b + count, a, b + count, a + count]).reshape(-1, 3)
+    top = points + np.array([0, 0, thickness])
+    return Surface(
+        np.vstack([points, top]), np.vstack([triangles[:, ::-1], triangles + count, walls])
+    )

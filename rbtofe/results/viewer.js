@@ -1,0 +1,94 @@
+// Draws the scene on a plain canvas, far triangles first, so that it needs no WebGL.
+const scene = JSON.parse(document.getElementById("scene").textContent);
+const canvas = document.getElementById("viewer");
+const pen = canvas.getContext("2d");
+const home = scene.flat ? [0, Math.PI / 2] : [-0.54, 0.48];
+let [spin, tilt] = home;
+let zoom = 1;
+
+// Returns x and y on the canvas, and the nearness to the eye.
+function project([x, y, z]) {
+  const right = x * Math.cos(spin) - y * Math.sin(spin);
+  const away = x * Math.sin(spin) + y * Math.cos(spin);
+  const up = z * Math.cos(tilt) + away * Math.sin(tilt);
+  const near = z * Math.sin(tilt) - away * Math.cos(tilt);
+  const scale = (zoom * canvas.height) / 1050;
+  return [canvas.width / 2 + scale * right, canvas.height / 2 - scale * up, scale * near];
+}
+
+function trace(points) {
+  pen.beginPath();
+  points.forEach(([x, y]) => pen.lineTo(x, y));
+}
+
+function drawTriangles(points) {
+  const faces = [];
+  for (const corners of scene.triangles) {
+    const [a, b, c] = corners.map((index) => points[index]);
+    const [u, v] = [b, c].map((end) => end.map((value, axis) => value - a[axis]));
+    const n = [u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]];
+    if (n[2] >= 0) continue;
+    const light = (0.3 * n[0] + 0.45 * n[1] - 0.84 * n[2]) / Math.hypot(...n);
+    faces.push([a[2] + b[2] + c[2], [a, b, c], Math.round(32 + 42 * Math.max(light, 0))]);
+  }
+  pen.lineWidth = 0.8;
+  for (const [, corners, lightness] of faces.sort((one, other) => one[0] - other[0])) {
+    pen.fillStyle = pen.strokeStyle = `hsl(213 32% ${lightness}%)`;
+    trace(corners);
+    pen.closePath();
+    pen.fill();
+    pen.stroke();
+  }
+}
+
+function drawLoad({ name, points, ways }) {
+  pen.fillStyle = pen.strokeStyle = "crimson";
+  pen.lineWidth = 2;
+  points.forEach((point, index) => {
+    const tail = project(point);
+    const head = project(point.map((value, axis) => value + 90 * ways[index][axis]));
+    const angle = Math.atan2(head[1] - tail[1], head[0] - tail[0]);
+    const barb = (turn) => [head[0] - 11 * Math.cos(angle + turn), head[1] - 11 * Math.sin(angle + turn)];
+    trace([tail, head, barb(0.4), head, barb(-0.4)]);
+    pen.stroke();
+    if (index === 0) pen.fillText(name, head[0] + 8, head[1] + 14);
+  });
+}
+
+function draw() {
+  const points = scene.points.map(project);
+  pen.clearRect(0, 0, canvas.width, canvas.height);
+  pen.font = "18px sans-serif";
+  pen.lineJoin = pen.lineCap = "round";
+  drawTriangles(points);
+  pen.strokeStyle = "#345";
+  for (const [first, second, width] of scene.bars) {
+    pen.lineWidth = 10 * zoom * width;
+    trace([points[first], points[second]]);
+    pen.stroke();
+  }
+  pen.fillStyle = "royalblue";
+  scene.supports.map(project).forEach(([x, y]) => pen.fillRect(x - 2.5, y - 2.5, 5, 5));
+  scene.loads.forEach(drawLoad);
+}
+
+let grip = null;
+canvas.addEventListener("pointerdown", (event) => (grip = event));
+window.addEventListener("pointerup", () => (grip = null));
+window.addEventListener("pointermove", (event) => {
+  if (!grip) return;
+  spin += 0.01 * (event.clientX - grip.clientX);
+  tilt += 0.01 * (event.clientY - grip.clientY);
+  grip = event;
+  draw();
+});
+canvas.addEventListener("wheel", (event) => {
+  event.preventDefault();
+  zoom *= Math.exp(-0.001 * event.deltaY);
+  draw();
+});
+canvas.addEventListener("dblclick", () => {
+  [spin, tilt, zoom] = [...home, 1];
+  draw();
+});
+draw();
