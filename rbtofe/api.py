@@ -134,6 +134,7 @@ def optimize(
     out: PathName | None = None,
     *,
     force: bool = False,
+    resume: bool = False,
     callback: Callable[[Iteration], object] | None = None,
 ) -> Result:
     """Find the design, and verify it. Collective.
@@ -142,6 +143,8 @@ def optimize(
         problem: From `load`.
         out: The folder for the result files; without it, none are written.
         force: Replace a result that `out` already holds.
+        resume: Go on from the checkpoint in `out`, if it has one. With `force`, one that comes from
+            another problem is replaced; else it is refused.
         callback: Called on every rank after each iteration, with its row of the history.
             If it returns True on any rank, the run ends there with status "interrupted".
 
@@ -149,19 +152,21 @@ def optimize(
         InputError: The problem cannot be run. Nothing has been written.
         SolverError: A linear solve failed.
     """
-    spec = problem._spec
-    with start_run(problem._comm, spec, problem._path, out, force) as run:
+    if resume and out is None:
+        raise InputError("resume needs out, the folder that holds the checkpoint.")
+    with start_run(problem._comm, problem._spec, problem._path, out, force, resume) as run:
+        keeper = run.keeper(resume, force)
         with naming(problem._path.name):
-            run.spec = spec = with_scales(run.model, spec)
+            run.spec = spec = with_scales(run.model, run.spec)
             task = build_task(run.model, spec)
 
         def observe(row: Iteration) -> bool:
             run.record(row)
             return callback is not None and callback(row) is True
 
-        status, state = minimize(run.model, task, observe)
+        status, density = minimize(run.model, task, observe, keeper)
         method = configure(spec.optimize, spec.sgd)
-        return _result(run, run.finish(state.density, status, method.name, method.estimator))
+        return _result(run, run.finish(density, status, method.name, method.estimator))
 
 
 def assess(

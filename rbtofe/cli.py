@@ -31,18 +31,25 @@ _COMPARED = ("auto", "ria", "pma", "sora", "single-loop", "sml")
 
 @app.command
 def run(
-    problem: Path, /, *, out: Path | None = None, force: bool = False, settings: Settings = None
+    problem: Path,
+    /,
+    *,
+    out: Path | None = None,
+    resume: bool = False,
+    force: bool = False,
+    settings: Settings = None,
 ) -> int:
     """Optimize, verify, and write the results.
 
     Args:
         problem: The problem file.
         out: The results folder. Default: PROBLEM-results.
+        resume: Go on from the checkpoint in that folder, on any number of ranks.
         force: Replace a result in that folder.
         settings: Override a key, as in optimize.max_iterations=40. Can be repeated.
     """
     loaded = _load(problem, settings)
-    return _run(loaded, out or Path(f"{loaded.name}-results"), force)[1]
+    return _run(loaded, out or Path(f"{loaded.name}-results"), force, resume=resume)[1]
 
 
 @app.command
@@ -88,7 +95,9 @@ def compare(
     return worst
 
 
-def _run(loaded: "Problem", folder: Path, force: bool, quiet: bool = False) -> tuple["Result", int]:
+def _run(
+    loaded: "Problem", folder: Path, force: bool, *, resume: bool = False, quiet: bool = False
+) -> tuple["Result", int]:
     """Optimize with a display, which `quiet` keeps out of logs; and the exit status."""
     from rbtofe.api import optimize
     from rbtofe.results.terminal import Display
@@ -97,12 +106,11 @@ def _run(loaded: "Problem", folder: Path, force: bool, quiet: bool = False) -> t
     with Display(loaded.tables["optimize"]["max_iterations"], visible=visible) as display:
 
         def observe(row: "Iteration") -> bool:
-            if row.number == 1:  # before that there is no design to save
-                stop.listen()
+            stop.listen()  # before the first iteration there is no design to save
             display.show(row)
             return stop.number != 0
 
-        result = optimize(loaded, folder, force=force, callback=observe)
+        result = optimize(loaded, folder, force=force, resume=resume, callback=observe)
     status, number = _conclude(result, folder), max(loaded._comm.allgather(stop.number))
     default_signals()
     return result, 128 + number if number else status
@@ -224,6 +232,9 @@ def main() -> NoReturn:
     except (CycloptsError, InputError, SolverError, OSError) as error:
         report_failure(f"rbtofe: error: {error}")
         status = 1 if isinstance(error, SolverError | OSError) else 2
+    except MemoryError:
+        report_failure("rbtofe: error: out of memory. Use larger cells, or more machines.")
+        status = 1
     except Exception:
         report_failure(traceback.format_exc())
         status = 1

@@ -124,7 +124,8 @@ def optimize_model(
     with keeping_warnings() as warnings:
         formulation, goal = configure(options, descent), _Objective(cost, ranges, places)
         task = replace(create_task(model, options, descent, goal, goal.tolerance), initial=places)
-        status, state = minimize(model, task, history.append)
+        status, places = minimize(model, task, history.append)
+        state = model.analyze(places)
         check = Check(formulation.estimator, options.seed)
         standing = describe_limits(model, state, formulation, 1, check)
     found = ranges.design(state.density)

@@ -1,5 +1,6 @@
 """One run, from its model to its verified and written result. All of it is collective."""
 
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,9 +14,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rbtofe.common.arrays import Floats
-from rbtofe.common.errors import SolverError, naming
+from rbtofe.common.errors import InputError, SolverError, naming
 from rbtofe.common.messages import keeping_warnings, muted
-from rbtofe.common.parallel import Comm, on_root, warn
+from rbtofe.common.parallel import Comm, from_root, on_root, warn
 from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.structure import State, volume
 from rbtofe.optimization.formulations import FORMULATIONS, create_constraints
@@ -27,10 +28,12 @@ from rbtofe.optimization.verification import CHECK_RTOL, Check
 from rbtofe.problem.model import build_model
 from rbtofe.problem.schema import Settings
 from rbtofe.problem.task import build_objective, safety_factor
+from rbtofe.reliability.costly import FEWEST_SAMPLES
 from rbtofe.results import summary as summaries
-from rbtofe.results.folder import check_folder, clear_folder
+from rbtofe.results.folder import CHECKPOINT, HISTORY, check_folder, clear_folder
 from rbtofe.results.history import append_history
 from rbtofe.results.output import write_design, write_presentation
+from rbtofe.results.restart import Restart
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,46 @@ class Run:
     _warnings: list[str]
     _iterations: int = 0
     _phases: dict[str, float] = field(default_factory=dict)
+    _cleared: bool = False
+    _samples: int = sys.maxsize
+
+    def keeper(self, resume: bool, force: bool) -> Restart | None:
+        """What keeps the checkpoints; if `resume`, it goes on from any in the folder."""
+        if self._folder is None:
+            return None
+        comm, solver, path = (
+            self.model.structure.comm,
+            self.model.structure.solver,
+            self._folder / CHECKPOINT,
+        )
+
+        def extras() -> dict[str, Any]:
+            return {
+                "iterations": self._iterations,
+                "seconds": time.perf_counter() - self._began,
+                "phases": self._phases,
+                "solves": [solver.solves, solver.iterations],
+                "scales": self.spec.optimize.model_dump(include={"mean_scale", "std_scale"}),
+            }
+
+        tables = self.spec.model_dump(mode="json", exclude_defaults=True)
+        restart = Restart(self.model, tables, path, extras)
+        if not (resume and from_root(comm, path.exists)):
+            return restart
+        try:
+            kept = restart.adopt()
+        except InputError:
+            if not force:
+                raise
+            warn(comm, f"--resume: {path} does not fit, so the run starts afresh.")
+            return restart
+        self._iterations, self._phases = kept["iterations"], kept["phases"]
+        self._began -= kept["seconds"]
+        solver.solves, solver.iterations = kept["solves"]
+        self.spec = self.spec.model_copy(
+            update={"optimize": self.spec.optimize.model_copy(update=kept["scales"])}
+        )
+        return restart
 
     def record(self, row: Iteration) -> None:
         """Add an iteration to the history. An earlier result goes only once there is a first."""
@@ -60,9 +103,10 @@ class Run:
         for phase, seconds in row.phases.items():
             self._phases[phase] = self._phases.get(phase, 0) + seconds
         if self._folder is not None:
-            if row.number == 1:
-                on_root(comm, partial(clear_folder, self._folder))
-            on_root(comm, partial(append_history, self._folder / "history.csv", row))
+            if not self._cleared:
+                on_root(comm, partial(clear_folder, self._folder, row.number - 1))
+            self._cleared = True
+            on_root(comm, partial(append_history, self._folder / HISTORY, row))
 
     def finish(self, density: Floats, status: str, method: str, estimator: str) -> Outcome:
         """Check a design independently, extract its part, and write both."""
@@ -71,6 +115,8 @@ class Run:
         if folder is not None and not self._iterations:
             on_root(comm, partial(clear_folder, folder))
         part: Part | None = None
+        if status == "interrupted":  # a scheduler's patience is short
+            self._samples = FEWEST_SAMPLES
         try:
             state = structure.analyze(density, CHECK_RTOL)
             summary = self._summarize(state, status, method, estimator)
@@ -97,7 +143,9 @@ class Run:
 
     def _standing(self, state: State, estimator: str) -> dict[str, Any]:
         spec, formulation = self.spec, FORMULATIONS[self.spec.optimize.method]
-        check = Check(estimator, spec.optimize.seed, spec.optimize.check_samples)
+        check = Check(
+            estimator, spec.optimize.seed, min(self._samples, spec.optimize.check_samples)
+        )
         return summaries.describe_limits(self.model, state, formulation, safety_factor(spec), check)
 
     def _extract(self, density: Floats, estimator: str) -> tuple[Part, dict[str, Any]]:
@@ -163,12 +211,19 @@ class Run:
 
 @contextmanager
 def start_run(
-    comm: Comm, spec: Settings, path: Path, out: str | PathLike[str] | None, force: bool
+    comm: Comm,
+    spec: Settings,
+    path: Path,
+    out: str | PathLike[str] | None,
+    force: bool,
+    resume: bool = False,
 ) -> Iterator[Run]:
     """Check the results folder, and build the model of the problem file at `path`."""
     began, folder = time.perf_counter(), None if out is None else Path(out)
     if folder is not None:
-        on_root(comm, partial(check_folder, folder, force))
+        on_root(
+            comm, lambda: check_folder(folder, force or (resume and (folder / CHECKPOINT).exists()))
+        )
     with keeping_warnings() as warnings, threadpool_limits(1):  # the ranks already fill the cores
         with naming(path.name):
             model = build_model(comm, spec, path.parent)

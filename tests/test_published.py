@@ -68,7 +68,7 @@ def test_rozvany_and_maute_gives_the_symmetric_two_bar_truss(lopsided, monkeypat
         model = build_model(problem._comm, problem._spec, DEMOS)
         start = 0.45 + 0.1 * model.structure.domain.midpoints[:, 0] / 3
         monkeypatch.setattr("rbtofe.run.build_model", lambda *_: model)
-        monkeypatch.setattr("rbtofe.optimization.loop._starting_value", lambda *_: (start, False))
+        monkeypatch.setattr("rbtofe.optimization.loop.starting_value", lambda *_: (start, False))
     result = rbtofe.optimize(problem)
     assert report(f"rozvany-maute, {lopsided=}", result.summary) == pytest.approx([1], abs=0.02)
     assert len(result.summary["limits"]["stiffness"]["design_points"]) == 2

@@ -33,6 +33,12 @@ def suggest(name: str, valid: Iterable[str]) -> str:
     return f"Choose from {', '.join(map(repr, by_case.values()))}."
 
 
+def require_at_most(count: float, most: int, things: str, remedy: str) -> None:
+    """Refuse more than a stated limit."""
+    if count > most:
+        raise InputError(f"{count:,.0f} {things} are more than the {most:,} allowed. {remedy}")
+
+
 def require_memory(available: float, needed: float, what: str, remedy: str) -> None:
     """Refuse a job that cannot fit."""
     if needed > available:

@@ -1,7 +1,10 @@
 """MPI helpers. Every function here is collective."""
 
 import logging
+import resource
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import cast
 
 from mpi4py import MPI
@@ -48,9 +51,15 @@ def warn(comm: Comm, message: str) -> None:
 
 
 def memory(comm: Comm) -> float:
-    """Bytes of memory on all the machines that run the ranks."""
-    machines = dict(comm.allgather((MPI.Get_processor_name(), psutil.virtual_memory().total)))
-    return float(sum(machines.values()))
+    """Bytes of memory that all the ranks may use, under any limit of a container or of ulimit."""
+    shared = psutil.virtual_memory().total
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            shared = min(shared, int(Path("/sys/fs/cgroup", name).read_text()))
+    caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    own = min((cap for cap in caps if cap != resource.RLIM_INFINITY), default=shared)
+    machines = dict(comm.allgather((MPI.Get_processor_name(), shared)))
+    return float(min(sum(machines.values()), comm.allreduce(own)))
 
 
 def share(comm: Comm, count: int) -> range:

@@ -63,8 +63,8 @@ class StopRequest:
         self.number = 0
 
     def listen(self) -> None:
-        """Start to catch the signals."""
-        for number in _STOPS:
+        """Catch the signals, unless one has come."""
+        for number in () if self.number else _STOPS:
             signal.signal(number, self._note)
 
     def _note(self, number: int, _: object) -> None:

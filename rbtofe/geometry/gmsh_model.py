@@ -1,6 +1,7 @@
 """Open and mesh a .geo, .msh or CAD file. Runs in a process of its own, without MPI."""
 
 import re
+import resource
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -27,6 +28,10 @@ def read_gmsh(
         memory: The bytes that the run may use.
         numbered: Whether each curve, surface and solid is a group too.
     """
+    # No estimate sees a script's own counts of cells. Better that Gmsh stops than the machine.
+    soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
+    if soft == resource.RLIM_INFINITY:
+        resource.setrlimit(resource.RLIMIT_DATA, (int(0.8 * memory), hard))
     flags = [word for item in parameters.items() for word in ("-setnumber", item[0], str(item[1]))]
     gmsh.initialize(["gmsh", *flags], readConfigFiles=False, run=False)
     gmsh.option.setNumber("General.Terminal", 0)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import spatial
 
 from rbtofe.common.arrays import Floats, Indices, Mask
-from rbtofe.common.errors import InputError, require_memory
+from rbtofe.common.errors import InputError, require_at_most, require_memory
 from rbtofe.common.parallel import memory, share, warn
 from rbtofe.geometry.containment import holds_segments, touching
 from rbtofe.geometry.domain import Domain, describe_point
@@ -104,17 +104,13 @@ class Ground(Cells):
 
 def bar_steps(counts: Sequence[int], level: int, room: float) -> Indices:
     """The steps from a node to those that it sees, if the bars fit in `room`. Not collective."""
-    if prod(counts) > MOST_NODES:
-        raise InputError(
-            f"{prod(counts):,} nodes are more than the {MOST_NODES:,} allowed. {_REMEDY}"
-        )
+    require_at_most(prod(counts), MOST_NODES, "nodes", _REMEDY)
     reach = np.minimum(level, np.array(counts) - 1)
     steps = np.indices(2 * reach + 1, np.int32).reshape(len(counts), -1).T - reach.astype(np.int32)
     steps = steps[len(steps) // 2 + 1 :]  # one of each opposite pair
     steps = steps[np.gcd.reduce(steps, axis=1) == 1]
     count = int(np.prod(counts - np.abs(steps), axis=1).sum())
-    if count > MOST_BARS:
-        raise InputError(f"{count:,} bars are more than the {MOST_BARS:,} allowed. {_REMEDY}")
+    require_at_most(count, MOST_BARS, "bars", _REMEDY)
     require_memory(room, count * _BYTES_PER_BAR, f"{count:,} bars", _REMEDY)
     return steps
 

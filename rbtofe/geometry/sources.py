@@ -10,7 +10,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from rbtofe.common.errors import InputError, naming, require_memory
+from rbtofe.common.errors import InputError, naming, require_at_most, require_memory
 from rbtofe.common.isolated import call_isolated
 from rbtofe.common.parallel import Comm, from_root, memory, on_root, warn
 from rbtofe.geometry.box import BOX_CELLS, box_data
@@ -18,6 +18,9 @@ from rbtofe.geometry.domain import Domain, Region
 from rbtofe.geometry.mesh_data import BYTES_PER_CELL, SIZE_REMEDY, Group, MeshData
 from rbtofe.geometry.refinement import refine_uniformly
 from rbtofe.geometry.xdmf import read_xdmf
+
+_MOST_CELLS = 2_000_000_000
+_MOST_FILE_BYTES, _MOST_SCRIPT_BYTES = 20_000_000_000, 100_000_000
 
 
 def create_box(
@@ -49,6 +52,12 @@ def read_domain(
     with naming(path.name):
         if not from_root(comm, path.is_file):
             raise InputError(f"there is no file {path}. The path is relative to the problem file.")
+        length = from_root(comm, lambda: path.stat().st_size)
+        most = _MOST_SCRIPT_BYTES if path.suffix.lower() == ".geo" else _MOST_FILE_BYTES
+        require_at_most(
+            length, most, "bytes", "Use a coarser mesh with domain.refine, or XDMF with HDF5."
+        )
+        require_memory(available, 10 * length, "reading it", "Use a coarser mesh.")
         if path.suffix.lower() == ".xdmf":
             data = read_xdmf(comm, path)
         else:
@@ -67,6 +76,7 @@ def read_domain(
 def require_room(comm: Comm, dim: int, cells: int) -> None:
     """Refuse more cells than fit in memory, and fewer than there are ranks."""
     require_memory(memory(comm), cells * BYTES_PER_CELL[dim], f"{cells:.3g} cells", SIZE_REMEDY)
+    require_at_most(cells, _MOST_CELLS, "cells", SIZE_REMEDY)
     if cells < comm.size:
         raise InputError(f"there are more ranks ({comm.size}) than cells ({cells}). Use fewer.")
 

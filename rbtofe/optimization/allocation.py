@@ -39,7 +39,7 @@ class Targets(Auxiliary):
 
 
 @dataclass(frozen=True)
-class _Component:
+class Component:
     """One limit holds at its current index."""
 
     held: AtLevel
@@ -94,7 +94,7 @@ def allocate(
     normals = np.zeros((count, len(system.variables)))
     targets = Targets(np.full(count, (goal - lowest) / span), lowest, span, normals)
     constraints = [
-        Constraint(_Component(at_level(member), targets, number), member)
+        Constraint(Component(at_level(member), targets, number), member)
         for number, member in enumerate(system.members)
     ]
     return [*constraints, Constraint(_Joined(system, targets, seed), system.limit)], targets

@@ -13,6 +13,7 @@ from rbtofe.optimization.scaling import MarginScaling
 from rbtofe.reliability.levels import Level, Sequential
 from rbtofe.reliability.limit_state import LimitState
 from rbtofe.reliability.result import Quantile
+from rbtofe.reliability.sampled import Sampled
 
 
 class AtMean:
@@ -54,7 +55,8 @@ class AtLevel:
             found = anchor.follow(state, found, pf, precise)
         gradient = self.gradient(state, found)
         term = self._scaling.term(found.level, gradient, found.width, found.revised)
-        return replace(term, failed=found.failed), limit_state, found
+        tolerance = term.tolerance * (5 if isinstance(level, Sampled) else 1)  # its own scatter
+        return replace(term, failed=found.failed, tolerance=tolerance), limit_state, found
 
     def gradient(self, state: State, found: Quantile) -> Floats:
         """That of a level in the density."""

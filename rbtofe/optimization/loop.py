@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
-from rbtofe.common.parallel import Comm, warn
+from rbtofe.common.parallel import warn
 from rbtofe.design.projection import SHARPNESSES
 from rbtofe.mechanics.structure import State, volume
-from rbtofe.optimization.mma import Bounds
-from rbtofe.optimization.model import Auxiliary, Constraint, Function, Model, Sizes, Term
-from rbtofe.optimization.steps import Point, Stepper, Steps
+from rbtofe.optimization.model import Auxiliary, Constraint, Function, Model, Term
+from rbtofe.optimization.steps import Point, Steps
 from rbtofe.optimization.stopping import Stopping
+from rbtofe.optimization.task import Task, find_bounds, fullest_density, starting_value
 
 # In tolerances: the violation that the final check would come near to calling a miss.
 _MISS = 10
@@ -42,97 +43,135 @@ class Iteration:
     phases: dict[str, float]
 
 
-@dataclass(frozen=True)
-class Task:
-    """What to minimize, and how long to try.
+@dataclass
+class Progress:
+    """All that one iteration hands to the next.
 
     Attributes:
-        objective: The function to minimize.
-        constraints: Those to hold.
-        initial: The start; None lets the limits and `fullest` choose a uniform one.
-        fullest: The largest uniform design that a bound on the volume allows, if there is one.
-        max_iterations: The budget.
-        tolerance: See `Stopping`.
-        auxiliary: Further design variables. Rank 0 steps them beside its densities.
-        conlin: Whether MMA's asymptotes are CONLIN's.
-        optimizer: Makes it, for a number of constraints and the variables' bounds.
+        x: This rank's design variables for it.
+        stepper: The optimizer.
+        stopping: The course of the run.
+        functions: The objective, then the constraints, with all that they have learnt.
+        auxiliary: The task's.
+        number: The iterations that are done.
+        reserve: The objective and the number of the best design that missed no limit.
+        reserve_density: That design.
     """
 
-    objective: Function
-    constraints: Sequence[Constraint]
-    initial: Floats | float | None
-    fullest: float | None
-    max_iterations: int
-    tolerance: float
+    x: Floats
+    stepper: Steps
+    stopping: Stopping
+    functions: list[Function]
     auxiliary: Auxiliary
-    conlin: bool = False
-    optimizer: Callable[[Comm, int, Bounds], Steps] = Stepper
+    number: int = 0
+    reserve: tuple[float, int] | None = None
+    reserve_density: Floats | None = None
 
 
-def minimize(model: Model, task: Task, observe: Callable[[Iteration], object]) -> tuple[str, State]:
-    """Run the loop, and return why it ended and its design. Collective.
+class Keeper(Protocol):
+    """Keeps a run's progress beyond its process. Calls are collective."""
+
+    def restore(self, progress: Progress) -> None:
+        """Bring a fresh start up to what was kept, if anything was."""
+
+    def save(self, progress: Progress, urgent: bool) -> None:
+        """Keep it, if that is urgent or due."""
+
+
+def minimize(
+    model: Model, task: Task, observe: Callable[[Iteration], object], keeper: Keeper | None = None
+) -> tuple[str, Floats]:
+    """Run the loop, and return why it ended and its density. Collective.
 
     `observe` sees every iteration, and interrupts the run by returning True on any rank.
     """
-    structure, design, constraints = model.structure, model.design, task.constraints
-    comm, clock = structure.comm, structure.clock
-    start, hopeless = _starting_value(model, task)
-    bounds = _bounds(model, task, start)
-    x = np.full(int(design.free.sum()), start)
-    x = np.clip(x, *(np.asarray(side)[: len(x)] for side in (bounds.lower, bounds.upper)))
-    stepper = task.optimizer(comm, len(constraints), bounds)
-    stages = 1 if design.projection is None else len(SHARPNESSES)
-    stopping = Stopping(task.max_iterations, task.tolerance, bool(model.limits), stages)
-    number, reserve, solid = 0, None, volume(structure)
+    comm, (progress, hopeless) = model.structure.comm, _begin(model, task)
+    if keeper is not None:
+        keeper.restore(progress)
     while True:
-        number, solves = number + 1, structure.solves
-        clock.lap()
-        with clock.phase("filter"):
-            if design.projection is not None:
-                design.projection.stage = stopping.stage
-            density = design.fill(_fullest(model)) if hopeless else design.forward(x)
-        state = model.analyze(density)
-        functions = [task.objective, *(constraint.function for constraint in constraints)]
-        with clock.phase("reliability"):
-            terms = [function.evaluate(state, stopping.landing) for function in functions]
-        # Rank 0's numbers decide every branch, so rounding cannot split the ranks.
-        table = comm.bcast(np.array([(term.value, term.tolerance, term.level) for term in terms]))
-        if not np.isfinite(table).all():
-            raise SolverError(f"a response is not finite in iteration {number}. Check the units.")
-        objective, (values, tolerances, levels) = float(table[0, 0]), table[1:].T
-
-        status = stopping.status(objective, values, tolerances, stepper.multipliers)
-        status = "infeasible" if hopeless else status
-        if status is None:
-            with clock.phase("filter"):
-                point = _point(model, task, x, state, terms, table[:, 0])
-            with clock.phase("MMA"):
-                x, extra = np.split(stepper.advance(point, stopping.landing), [len(x)])
-            task.auxiliary.values = comm.bcast(extra)
-            if design.projection is not None and design.projection.stage != stopping.stage:
-                stepper.restart(1 / SHARPNESSES[stopping.stage])
-        phases = comm.bcast(clock.lap())
-        interrupt = observe(
-            Iteration(
-                number,
-                objective,
-                volume(structure, state.density) / solid,
-                sum(phases.values()),
-                structure.solves - solves,
-                _levels(model, state, constraints, levels),
-                phases,
-            )
-        )
-        missed = bool(np.any(values > _MISS * tolerances))
-        if not missed and (reserve is None or objective < reserve[0]):
-            reserve = (objective, number, state)
-        if status == "max_iterations" and missed and reserve is not None:
-            _, best, state = reserve
+        landing = progress.stopping.landing
+        status, density, row, missed = _iterate(model, task, progress, hopeless)
+        if not missed and (progress.reserve is None or row.objective < progress.reserve[0]):
+            progress.reserve, progress.reserve_density = (row.objective, row.number), density
+        interrupt = comm.allreduce(bool(observe(row))) > 0
+        # What the budget forces is not kept, so a resumed run with a higher one is as if it had
+        # that.
+        if keeper is not None and status is None and (spare := progress.stopping.spare) > 0:
+            keeper.save(progress, interrupt or spare == 1 or progress.stopping.landing > landing)
+        if status == "max_iterations" and missed and progress.reserve is not None:
+            assert progress.reserve_density is not None
+            best, density = progress.reserve[1], progress.reserve_density
             warn(
                 comm, f"the last design misses a limit, so that of iteration {best} is the result."
             )
-        if status is not None or comm.allreduce(bool(interrupt)):
-            return status or "interrupted", state
+        if status is not None or interrupt:
+            return status or "interrupted", density
+
+
+def _begin(model: Model, task: Task) -> tuple[Progress, bool]:
+    """The start, and whether the solid part already shows that no design will do."""
+    (start, hopeless), count = starting_value(model, task), int(model.design.free.sum())
+    bounds = find_bounds(model, task, start)
+    x = np.clip(
+        np.full(count, start), *(np.asarray(side)[:count] for side in (bounds.lower, bounds.upper))
+    )
+    stepper = task.optimizer(model.structure.comm, len(task.constraints), bounds)
+    stepper.restart(task.largest_move)
+    stages = 1 if model.design.projection is None else len(SHARPNESSES)
+    stopping = Stopping(task.max_iterations, task.tolerance, bool(model.limits), stages)
+    functions = [task.objective, *(constraint.function for constraint in task.constraints)]
+    return Progress(x, stepper, stopping, functions, task.auxiliary), hopeless
+
+
+def _iterate(
+    model: Model, task: Task, progress: Progress, hopeless: bool
+) -> tuple[str | None, Floats, Iteration, bool]:
+    """Evaluate and step. Returns any reason to stop, the density, its row, and if it misses."""
+    structure, design, stopping = model.structure, model.design, progress.stopping
+    comm, clock, solves, stage = structure.comm, structure.clock, structure.solves, stopping.stage
+    progress.number += 1
+    clock.lap()
+    with clock.phase("filter"):
+        if design.projection is not None:
+            design.projection.stage = stage
+        density = design.fill(fullest_density(model)) if hopeless else design.forward(progress.x)
+    state = model.analyze(density)
+    with clock.phase("reliability"):
+        terms = [function.evaluate(state, stopping.landing) for function in progress.functions]
+    # Rank 0's numbers decide every branch, so rounding cannot split the ranks.
+    table = comm.bcast(np.array([(term.value, term.tolerance, term.level) for term in terms]))
+    if not np.isfinite(table).all():
+        raise SolverError(
+            f"a response is not finite in iteration {progress.number}. Check the units."
+        )
+    objective, (values, tolerances, levels) = float(table[0, 0]), table[1:].T
+
+    status = stopping.status(objective, values, tolerances, progress.stepper.multipliers)
+    status = "infeasible" if hopeless else status
+    if status is None:
+        with clock.phase("filter"):
+            point = _point(model, task, progress.x, state, terms, table[:, 0])
+        with clock.phase("MMA"):
+            moved = progress.stepper.advance(point, stopping.landing)
+        progress.x, extra = np.split(moved, [len(progress.x)])
+        progress.auxiliary.values = comm.bcast(extra)
+        if stopping.stage != stage:
+            progress.stepper.restart(1 / SHARPNESSES[stopping.stage])
+    fraction, held = (
+        volume(structure, density) / volume(structure),
+        _levels(model, state, task.constraints, levels),
+    )
+    phases = comm.bcast(clock.lap())
+    row = Iteration(
+        progress.number,
+        objective,
+        fraction,
+        sum(phases.values()),
+        structure.solves - solves,
+        held,
+        phases,
+    )
+    return status, density, row, bool(np.any(values > _MISS * tolerances))
 
 
 def _point(
@@ -172,48 +211,3 @@ def _levels(
         limit.name: 0.0 if limit.name in held else float(limit.response(state, mean)[0])
         for limit in model.limits
     } | held
-
-
-def _fullest(model: Model) -> float:
-    return (model.sizes or Sizes()).most or 1.0
-
-
-def _bounds(model: Model, task: Task, start: Floats | float) -> Bounds:
-    """Those of this rank's densities, and then of any auxiliary variables."""
-    count = int(model.design.free.sum())
-    extra = len(task.auxiliary.values) * (model.structure.comm.rank == 0)
-    own, lower, upper = np.arange(count + extra) < count, 1e-7 * task.conlin, 1.0
-    if model.sizes is not None:
-        lower, upper = (
-            model.sizes.least or 1e-6 * float(np.min(start)),
-            model.sizes.most or 1e9 * float(np.max(start)),
-        )
-    relative = own & (task.conlin or model.sizes is not None)
-    return Bounds(np.where(own, lower, 0), np.where(own, upper, 1), relative, task.conlin)
-
-
-def _starting_value(model: Model, task: Task) -> tuple[Floats | float, bool]:
-    """The uniform start, and whether the solid part already shows that no design will do.
-
-    Responses of a uniform design go as 1/ρ^p, so one look at the solid part gives the density
-    that just meets the limits, in any units.
-    """
-    usage, hopeless = 0.0, False
-    limited = [constraint for constraint in task.constraints if constraint.limit]
-    if task.initial is not None and not any(each.solid_is_best for each in limited):
-        return task.initial, False
-    if limited:
-        solid = model.analyze(model.design.fill(_fullest(model)))
-        for constraint in limited:
-            term = constraint.function.evaluate(solid, False)
-            usage = max(usage, term.usage)
-            hopeless |= constraint.solid_is_best and term.value > term.tolerance
-    enough = _fullest(model) * (usage ** (1 / model.structure.penalty) if usage > 0 else 0.5)
-    least, most = 0.01, 1.0
-    if model.sizes is not None:
-        least, most = model.sizes.least or 0, model.sizes.most or np.inf
-        hopeless &= model.sizes.most is not None
-    start = task.initial
-    if start is None:
-        start = task.fullest or float(np.clip(enough, least, most))
-    return model.structure.comm.bcast((start, hopeless))

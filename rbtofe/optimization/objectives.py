@@ -93,7 +93,7 @@ class ExpectedCompliance:
     def _moments(groups: list[_Group]) -> tuple[float, float]:
         mean = float(sum(each.weights @ each.values for each in groups))
         variance = float(sum(each.weights @ (each.values - mean) ** 2 for each in groups))
-        return mean, np.sqrt(variance) if variance > (1e-12 * mean) ** 2 else 0.0
+        return mean, variance**0.5 if variance > (1e-12 * mean) ** 2 else 0.0
 
     def _group(self, state: State, points: Floats, weights: Floats) -> _Group:
         values = np.sum([each.value(state, points) for each in self.model.compliances], axis=0)

@@ -77,7 +77,7 @@ class Stepper:
 
     def restart(self, largest: float) -> None:
         """See `Steps`."""
-        self._base, self._largest = None, min(_LARGEST, largest)
+        self._base, self._largest = None, min(self._largest, largest)
 
     def advance(self, point: Point, landing: bool) -> Floats:
         """See `Steps`."""

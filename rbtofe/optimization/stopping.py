@@ -77,10 +77,14 @@ class Stopping:
         slack = np.any((multipliers > 1e-6) & (values < -tolerances))
         if self._stalled and precise and violation == 0 and not (slack and self.lands):
             return "converged"
-        remaining = self.max_iterations - len(self._objectives)
-        closing = remaining <= min(_LANDING, self.max_iterations // 4)
-        self.landing = self.lands and (self._stalled or closing)
-        return None if remaining > 0 else "max_iterations"
+        self.landing = self.lands and (self._stalled or self.spare <= 0)
+        return None if len(self._objectives) < self.max_iterations else "max_iterations"
+
+    @property
+    def spare(self) -> int:
+        """The iterations that are left before the budget forces a landing or an end."""
+        closing = min(_LANDING, self.max_iterations // 4) if self.lands else 0
+        return self.max_iterations - len(self._objectives) - closing
 
     def _is_flat(self, iterations: int, tolerance: float) -> bool:
         recent = self._objectives[self._began :][-iterations - 1 :]

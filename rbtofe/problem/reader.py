@@ -13,16 +13,25 @@ from pydantic import ValidationError
 from rbtofe.common.errors import InputError
 from rbtofe.problem.schema import ProblemFile, Table
 
+_MOST_BYTES = 10_000_000
+
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a TOML file in UTF-8, UTF-16 or the Western Windows code page."""
     try:
-        text = _decode(path.read_bytes(), path.name)
+        with path.open("rb") as file:
+            raw = file.read(_MOST_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot read it ({error.strerror}).") from None
-    text = re.sub(r"\r\n?", "\n", text)
+    if len(raw) > _MOST_BYTES:
+        raise InputError(
+            f"it has more than the {_MOST_BYTES:,} bytes allowed. Is it a problem file?"
+        )
+    text = re.sub(r"\r\n?", "\n", _decode(raw, path.name))
     try:
         return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("its lists or tables are nested too deeply.") from None
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip()[:200] if place else ""

@@ -3,10 +3,17 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, StrictBool, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    StrictBool,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 from scipy import special
 
-from rbtofe.common.errors import suggest
+from rbtofe.common.errors import require_at_most, suggest
 from rbtofe.design.symmetry import MIRRORS
 from rbtofe.geometry.box import BOX_CELLS
 from rbtofe.geometry.mesh_data import CAD_SUFFIXES
@@ -37,6 +44,7 @@ from rbtofe.reliability.sampled import ESTIMATORS
 from rbtofe.solvers.linear import METHODS
 
 FORMAT = 1
+_MOST_ENTRIES = {"random": 1000, "field": 100, "limit": 1000, "load": 10_000, "support": 10_000}
 
 
 class Table(BaseModel):
@@ -384,6 +392,15 @@ class Settings(Table):
     sgd: SgdTable | None = None
     solver: SolverTable = SolverTable()
     output: OutputTable = OutputTable()
+
+    @field_validator(*_MOST_ENTRIES, mode="before", check_fields=False)
+    @classmethod
+    def _not_too_many(cls, entries: Any, info: ValidationInfo) -> Any:
+        if isinstance(entries, Mapping | list | tuple):
+            require_at_most(
+                len(entries), _MOST_ENTRIES[str(info.field_name)], "entries", "Merge some."
+            )
+        return entries
 
     def references(self) -> dict[str, object]:
         """By key, each value that may name a random variable. The first is the modulus."""

@@ -8,12 +8,14 @@ from rbtofe.common.messages import muted
 from rbtofe.common.parallel import warn
 from rbtofe.geometry.ground import Ground
 from rbtofe.mechanics.elastic import Elastic
+from rbtofe.mechanics.stress import Stress
 from rbtofe.mechanics.structure import volume
 from rbtofe.optimization.descent import Descent, DescentSettings
 from rbtofe.optimization.formulations import FORMULATIONS, Formulation, create_constraints
-from rbtofe.optimization.loop import Task, minimize
+from rbtofe.optimization.loop import minimize
 from rbtofe.optimization.model import Constraint, Function, Model
 from rbtofe.optimization.objectives import ExpectedCompliance, Volume
+from rbtofe.optimization.task import Task
 from rbtofe.problem.schema import OptimizeTable, Settings, SgdTable
 from rbtofe.reliability.quadrature import count_smolyak
 from rbtofe.reliability.sampled import Sampled
@@ -97,7 +99,7 @@ def with_scales(model: Model[Elastic], spec: Settings) -> Settings:
             )
             with muted():
                 task = build_task(model, extreme)
-                state = minimize(model, task, lambda _: False)[1]
+                state = model.analyze(minimize(model, task, lambda _: False)[1])
             assert isinstance(task.objective, ExpectedCompliance)
             scales[f"{moment}_scale"] = task.objective.describe(state)[1][moment] or None
     return spec.model_copy(
@@ -123,6 +125,12 @@ def build_task(model: Model[Elastic], spec: Settings) -> Task:
     if isinstance(domain, Ground):
         tolerance, initial = _TOLERANCES[2], initial and initial / domain.section
     task = create_task(model, table, spec.sgd, build_objective(model, spec), tolerance)
+    if any(isinstance(limit.responses[0], Stress) for limit in model.limits):
+        # A sharp corner is rounded only while it is grey and the steps are short.
+        task, initial = (
+            replace(task, largest_move=0.05),
+            initial or (None if table.volume_fraction else 0.5),
+        )
     if table.volume_fraction is None:
         return replace(task, initial=initial)
     if table.volume_fraction <= emptiest:

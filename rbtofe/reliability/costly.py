@@ -23,6 +23,7 @@ type Solve = Callable[[Floats, np.random.Generator], Callable[[Floats], Floats]]
 
 _STANDARD_ERROR = 0.01
 _INNER = 1000
+_FAR_CHANCE = 0.1
 FEWEST_SAMPLES = 100
 
 
@@ -39,8 +40,9 @@ def correct_estimate(
     cheap = model.size - leading
     inner, outer = _proposals(model, points if rough.pf < 0.3 else None, cheap, rng)
     most = min(most, FEWEST_SAMPLES) if rough.pf < 1e-9 else most
-    rows, error = list[list[float]](), np.inf
-    while len(rows) < most and (error > _STANDARD_ERROR or len(rows) < FEWEST_SAMPLES):
+    # Sums of the true and the modelled share, of their products, and of the squared gaps g − ĝ.
+    sums, products, gaps, solves, error = np.zeros(2), np.zeros((2, 2)), 0.0, 0, np.inf
+    while solves < most and (error > _STANDARD_ERROR or solves < FEWEST_SAMPLES):
         t = outer.draw(1, rng)
         u, log_weights = t, outer.log_weights(t)
         if inner is not None:
@@ -48,26 +50,33 @@ def correct_estimate(
             u = np.hstack([others, np.repeat(t, _INNER, axis=0)])
             log_weights = log_weights + inner.log_weights(others)
         weights = np.exp(np.minimum(log_weights - np.log(max(rough.pf, 1e-300)), 300))
-        rows.append([np.mean(weights * (g <= 0)) for g in (solve(t[0], rng)(u), model(u))])
-        true, modelled = np.array(rows).T
-        if true.any() and modelled.any():
-            gaps = true / true.sum() - modelled / modelled.sum()
+        guesses = model(u)
+        shares, closest = np.full(2, np.mean(weights * (guesses <= 0))), np.abs(guesses).argmin()
+        # Far from the limit g and ĝ seldom disagree. Few are solved there, and count for more.
+        chance = 1.0 if solves < 10 or solves * guesses[closest] ** 2 < 9 * gaps else _FAR_CHANCE
+        if rng.random() < chance:
+            values, solves = solve(t[0], rng)(u), solves + 1
+            shares[0] += (np.mean(weights * (values <= 0)) - shares[1]) / chance
+            gaps += (values[closest] - guesses[closest]) ** 2
+        sums, products = sums + shares, products + np.outer(shares, shares)
+        if (sums > 0).all():
             # One more sample that disagrees could always be next.
-            error = np.sqrt(gaps @ gaps + (modelled @ modelled / modelled.sum() ** 2) ** 2)
+            relative, unseen = np.array([1, -1]) / sums, products[1, 1] / sums[1] ** 2
+            error = np.sqrt(max(relative @ products @ relative, 0) + unseen**2)
     if not np.isfinite(error):
-        bound = max(min(1.0, 3 / len(rows)), rough.pf)
+        bound = max(min(1.0, 3 / solves), rough.pf)
         figures = (bound, -float(special.ndtri(bound)), rough.method, False, (0.0, bound), True)
-        return Estimate(*figures, samples=len(rows), message="too few field samples failed")
-    pf, (low, high) = min(1.0, rough.pf * true.sum() / modelled.sum()), rough.ci95 or (0, 0)
+        return Estimate(*figures, samples=solves, message="too few field samples failed")
+    pf, (low, high) = min(1.0, rough.pf * sums[0] / sums[1]), rough.ci95 or (0, 0)
     half = float(np.hypot(1.96 * error, (high - low) / (2 * rough.pf)))
     return replace(
         rough,
         pf=float(pf),
         beta=-float(special.ndtri(pf)),
         ci95=(float(pf * np.exp(-half)), float(min(1.0, pf * np.exp(min(half, 700))))),
-        converged=bool(rough.converged and error <= 0.05),
-        samples=len(rows),
-        message=rough.message if error <= 0.05 else f"{len(rows)} field samples leave {error:.0%}",
+        converged=bool(rough.converged and error <= 0.1),
+        samples=solves,
+        message=rough.message if error <= 0.1 else f"{solves} field samples leave {error:.0%}",
     )
 
 

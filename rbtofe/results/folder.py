@@ -1,5 +1,7 @@
 """The results folder. Nothing here is collective."""
 
+import csv
+import itertools
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,6 +9,7 @@ from pathlib import Path
 
 from rbtofe.common.errors import InputError
 
+CHECKPOINT, HISTORY = "checkpoint.bin", "history.csv"
 _FINISHED = (
     "summary.json",
     "design.vtu",
@@ -19,16 +22,18 @@ _FINISHED = (
 
 
 def holds_result(folder: Path) -> bool:
-    """Whether a run has left a design or a summary here. A history alone is no result."""
-    return any((folder / name).exists() for name in _FINISHED)
+    """Whether a run has left a design, a summary or a checkpoint here. A history is no result."""
+    return any((folder / name).exists() for name in (*_FINISHED, CHECKPOINT))
 
 
 def check_folder(folder: Path, force: bool) -> None:
     """Refuse a folder that holds a result or cannot be written, without changing anything."""
     try:
         if holds_result(folder) and not force:
+            resume = " --resume goes on with its run." * (folder / CHECKPOINT).exists()
             raise InputError(
-                f"{folder} already holds a result. Choose another with --out, or add --force."
+                f"{folder} already holds a result. Choose another with --out, or add "
+                f"--force.{resume}"
             )
         nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         tempfile.TemporaryFile(dir=nearest).close()
@@ -36,11 +41,22 @@ def check_folder(folder: Path, force: bool) -> None:
         raise InputError(f"cannot write to {folder} ({error.strerror}). Change --out.") from None
 
 
-def clear_folder(folder: Path) -> None:
-    """Make the folder, and remove an earlier run's files so that two runs never mix."""
+def clear_folder(folder: Path, iterations: int = 0) -> None:
+    """Make the folder, and remove all of an earlier run but its first `iterations`."""
     folder.mkdir(parents=True, exist_ok=True)
-    for name in (*_FINISHED, "history.csv"):
-        (folder / name).unlink(missing_ok=True)
+    for name in (*(() if iterations else (CHECKPOINT, HISTORY)), *_FINISHED):
+        for stale in (name, f".partial-{name}"):
+            (folder / stale).unlink(missing_ok=True)
+    if iterations and (folder / HISTORY).exists():
+        with (folder / HISTORY).open(newline="", encoding="utf-8", errors="replace") as file:
+            rows = list(itertools.islice(csv.reader(file), iterations + 1))
+        with (
+            atomically(folder / HISTORY) as partial,
+            partial.open("w", newline="", encoding="utf-8") as file,
+        ):
+            csv.writer(file, lineterminator="\n").writerows(
+                row for row in rows if len(row) == len(rows[0])
+            )
 
 
 @contextmanager

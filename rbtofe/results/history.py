@@ -14,10 +14,10 @@ def plain_text(name: str) -> str:
 
 
 def append_history(path: Path, row: Iteration) -> None:
-    """Add an iteration to the file, after the headings if it is the first."""
+    """Add an iteration to the file, after the headings if the file is new."""
     with path.open("a", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        if row.number == 1:
+        if file.tell() == 0:
             writer.writerow([*_COLUMNS, *map(plain_text, row.levels)])
         figures = (row.objective, row.volume_fraction, round(row.seconds, 6), row.linear_solves)
         writer.writerow([row.number, *figures, *row.levels.values()])

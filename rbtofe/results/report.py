@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rbtofe.common.arrays import Floats
-from rbtofe.results.folder import atomically
+from rbtofe.results.folder import HISTORY, atomically
 from rbtofe.results.summary import named_entries
 from rbtofe.results.terminal import describe_ending, describe_part
 
@@ -46,7 +46,7 @@ def write_report(
         'double-click to reset.</p><canvas id="viewer" width="1100" height="700"></canvas>',
         *_picture(folder / "design.png"),
         *_limits(summary, samples),
-        *_history(folder / "history.csv"),
+        *_history(folder / HISTORY),
         f'<script id="scene" type="application/json">{data}</script>',
         f"<script>{Path(__file__).with_name('viewer.js').read_text('utf-8')}</script></html>",
     ]

@@ -1,0 +1,95 @@
+"""The checkpoint file, which does not depend on the ranks that wrote it. All of it is collective.
+
+It holds a line with its format, a line of JSON, then a table of little-endian doubles in the order
+of the cells' numbers, and last the CRC-32 of all that.
+"""
+
+import json
+import os
+import zlib
+from collections.abc import Iterable
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats, Indices
+from rbtofe.common.errors import InputError
+from rbtofe.common.parallel import Comm, from_root, on_root, share
+from rbtofe.common.post import Post, fetch_rows, keepers
+from rbtofe.results.folder import atomically
+
+FORMAT = 1
+_MAGIC = b"rbtofe checkpoint "
+
+
+def write_checkpoint(
+    comm: Comm, path: Path, head: dict[str, Any], numbers: Indices, table: Floats
+) -> None:
+    """Write rank 0's head, and all ranks' rows by their numbers, whole or not at all."""
+    count = comm.allreduce(len(numbers))
+    post = Post(comm, keepers(comm, len(share(comm, count)), numbers))
+    stretch = (
+        post.send(table)[np.argsort(post.send(numbers.astype(np.int64)))].astype("<f8").tobytes()
+    )
+    if comm.rank:
+        comm.send(stretch, 0, tag=1)
+    # Rank 0 holds one stretch at a time.
+    others = (comm.recv(source=rank, tag=1) for rank in range(1, comm.size))
+
+    def write() -> None:
+        try:
+            line = json.dumps(head | {"rows": count, "columns": table.shape[1]}).encode()
+            _write(path, chain([b"%s%d\n%s\n" % (_MAGIC, FORMAT, line), stretch], others))
+        finally:
+            for _ in others:  # after a failure the others still wait to send
+                pass
+
+    on_root(comm, write)
+
+
+def _write(path: Path, parts: Iterable[bytes]) -> None:
+    check = 0
+    with atomically(path) as partial, partial.open("wb") as file:
+        for part in parts:
+            file.write(part)
+            check = zlib.crc32(part, check)
+        file.write(check.to_bytes(4, "little"))
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def read_head(comm: Comm, path: Path) -> dict[str, Any]:
+    """The JSON of a checkpoint that is whole, and under "offset" where its table begins."""
+
+    def read() -> dict[str, Any]:
+        with path.open("rb") as file:
+            first, left, check = file.readline(64), path.stat().st_size - 4, 0
+            if (
+                first.startswith(_MAGIC)
+                and first[len(_MAGIC) : -1].isdigit()
+                and int(first[len(_MAGIC) :]) > FORMAT
+            ):
+                raise InputError(
+                    f"{path} comes from a later version of rbtofe. Upgrade to resume it."
+                )
+            file.seek(0)
+            while left > 0:
+                part = file.read(min(left, 2**24))
+                check, left = zlib.crc32(part, check), left - len(part)
+            if not first.startswith(_MAGIC) or file.read() != check.to_bytes(4, "little"):
+                raise InputError(f"{path} is damaged. Add --force to start afresh.")
+            file.seek(len(first))
+            return json.loads(file.readline()) | {"offset": file.tell()}
+
+    return from_root(comm, read)
+
+
+def read_rows(comm: Comm, path: Path, head: dict[str, Any], numbers: Indices) -> Floats:
+    """The rows of some numbers."""
+    own, width = share(comm, head["rows"]), head["columns"]
+    values = np.fromfile(
+        path, "<f8", len(own) * width, offset=head["offset"] + 8 * own.start * width
+    )
+    return fetch_rows(comm, values.reshape(len(own), width).astype(float), numbers)

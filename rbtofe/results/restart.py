@@ -1,0 +1,124 @@
+"""When a run's progress is kept, and whether what was kept is this run's. All of it is collective."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rbtofe.common.errors import InputError
+from rbtofe.common.parallel import total
+from rbtofe.mechanics.elastic import Elastic
+from rbtofe.optimization.loop import Progress
+from rbtofe.optimization.model import Model
+from rbtofe.optimization.snapshot import Snapshots
+from rbtofe.results.checkpoint import read_head, read_rows, write_checkpoint
+
+_IDLE_KEYS = ("title", "output", "solver", "domain.geometry", "optimize.max_iterations")
+_SHARE_OF_TIME = 0.02
+
+
+class Restart:
+    """A `Keeper` in one file. It writes as often as takes a fiftieth of the run's time.
+
+    Args:
+        model: The run's.
+        tables: Its problem, without defaults, to which later versions add.
+        path: The file.
+        extras: Gives what else is to be kept.
+    """
+
+    def __init__(
+        self,
+        model: Model[Elastic],
+        tables: Mapping[str, Any],
+        path: Path,
+        extras: Callable[[], Any],
+    ) -> None:
+        self._model, self._comm, self._path, self._extras = (
+            model,
+            model.structure.comm,
+            path,
+            extras,
+        )
+        self._problem = dict(_flatten(tables))
+        self._signature, self._head, self._due = _signature(model), dict[str, Any](), 0.0
+
+    def adopt(self) -> Any:
+        """Agree to go on from the file, and return its extras.
+
+        Raises:
+            InputError: It is damaged, or comes from another problem or mesh.
+        """
+        head = read_head(self._comm, self._path)
+        ours, theirs = self._problem, head["problem"]
+        changed = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
+        same = len(head["signature"]) == len(self._signature) and np.allclose(
+            head["signature"], self._signature, rtol=1e-7, atol=1e-9
+        )
+        if changed or not same:
+            what = f"another {changed[0]}" if changed else "another mesh, loads or supports"
+            raise InputError(
+                f"--resume: {self._path} comes from a problem with {what}. Restore that, or add "
+                f"--force to start afresh."
+            )
+        self._head = head
+        return head["extras"]
+
+    def restore(self, progress: Progress) -> None:
+        """See `Keeper`."""
+        cells = self._model.structure.domain
+        extra = len(progress.auxiliary.values) * (self._comm.rank == 0)
+        self._numbers = np.append(cells.cell_numbers, cells.cell_count + np.arange(extra))
+        self._snapshots = Snapshots(self._model.design.free, extra)
+        if self._head:
+            table = read_rows(self._comm, self._path, self._head, self._numbers)
+            self._snapshots.apply(progress, self._head["progress"], table)
+
+    def save(self, progress: Progress, urgent: bool) -> None:
+        """See `Keeper`."""
+        began = time.perf_counter()
+        if urgent or self._comm.bcast(began >= self._due):
+            tree, table = self._snapshots.take(progress)
+            head = {"problem": self._problem, "signature": self._signature, "progress": tree}
+            write_checkpoint(
+                self._comm, self._path, head | {"extras": self._extras()}, self._numbers, table
+            )
+            self._due = began + (time.perf_counter() - began) / _SHARE_OF_TIME
+
+
+def _flatten(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    if key in _IDLE_KEYS:
+        return
+    if isinstance(value, Mapping):
+        for name, item in value.items():
+            yield from _flatten(item, f"{key}.{name}" if key else name)
+    elif isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
+        for index, item in enumerate(value):
+            yield from _flatten(item, f"{key}[{index}]")
+    elif value != []:
+        yield key, value
+
+
+def _signature(model: Model[Elastic]) -> list[float]:
+    """Sums that tell one mesh with its numbering, supports and loads from another."""
+    structure, body = model.structure, model.structure.body
+    cells, owned = body.cells, body.nodes.node_map.size_local
+    extent = cells.upper - cells.lower
+    places, nodes = (
+        (each - cells.lower) / extent for each in (cells.midpoints, body.nodes.coordinates[:owned])
+    )
+    marks = np.cos(cells.cell_numbers) * cells.volumes / extent.prod()
+    waves = np.cos(nodes @ np.array([3.1, 4.7, 5.9])[: cells.dim])
+    loads = (
+        structure.loads.reshape(len(structure.loads), owned, body.elements.block).sum(axis=2)
+        @ waves
+    )
+    own = [
+        *(marks @ places),
+        model.design.free.sum(),
+        waves @ body.supports.fixed[:owned].sum(axis=1),
+        *loads,
+    ]
+    return [cells.cell_count, *extent.tolist(), *total(structure.comm, own).tolist()]
