@@ -2,13 +2,14 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 BIN := .venv/bin
 
-.PHONY: demo test lint validate benchmark setup
+.PHONY: demo test lint validate test-full benchmark dist image setup
 
 demo: setup  ## Optimize a cantilever, and say where its picture is
 	$(BIN)/rbtofe run demos/cantilever.toml --force
 
-test: setup  ## The test suite
-	$(BIN)/pytest
+test: setup  ## The test suite. The runs on 2 and 3 ranks need the cores to themselves
+	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/test_ranks.py
+	$(BIN)/pytest tests/test_ranks.py
 
 lint: setup  ## Style, types and import layers
 	$(BIN)/ruff check .
@@ -16,12 +17,22 @@ lint: setup  ## Style, types and import layers
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-validate: setup  ## The published cases and the 3D demos at full size
-	$(BIN)/pytest -m '' -s -q tests/test_published.py
+validate: setup  ## Run the published cases, and rewrite the table in docs/validation.md
+	$(BIN)/python benchmarks/validate.py
+
+test-full: setup  ## The tests that are too long for CI, and 200 random problems
+	$(BIN)/pytest -m full -s -q
+	$(BIN)/python benchmarks/random_problems.py
 
 benchmark: setup  ## Speed and scale; PEER='mpirun -n 2 /path/topopt ...' adds TopOpt_in_PETSc
 	$(BIN)/python -m pip install --quiet --editable '.[benchmarks]'
 	$(BIN)/python benchmarks/run.py $(if $(PEER),--peer '$(PEER)')
+
+dist: setup  ## Build the sdist, and from it the wheel, in dist/
+	$(BIN)/python -m build
+
+image:  ## Build and try the Docker image without a Docker engine
+	bash scripts/image-without-docker.sh
 
 setup:  ## Make .venv, and install missing system libraries
 	@bash scripts/setup.sh

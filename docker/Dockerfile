@@ -7,6 +7,8 @@ COPY scripts/system-packages.sh /tmp/
 RUN bash /tmp/system-packages.sh python3 python3-venv python3-dev ca-certificates \
     && rm -rf /var/lib/apt/lists/* /tmp/system-packages.sh
 
+# The path, in the build, of certificates for pip to trust in place of its own.
+ARG PIP_CERT
 COPY . /tmp/rbtofe
 RUN python3 -m venv /opt/rbtofe \
     && /opt/rbtofe/bin/pip install --no-cache-dir '/tmp/rbtofe[wheels]' \

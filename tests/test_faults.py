@@ -109,8 +109,9 @@ resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))
 import rbtofe
 sys.path.insert(0, sys.argv[1])
 from support import beam, normal
-with open("huge.toml", "wb") as file, open("huge.msh", "wb") as mesh, open("deep.toml", "w") as deep:
-    file.truncate(10**10), mesh.truncate(10**10), deep.write("a = " + "[" * 10**5)
+for name in ("huge.toml", "huge.msh"):
+    open(name, "wb").truncate(10**10)
+print("a = " + "[" * 10**5, file=open("deep.toml", "w"), flush=True)
 for source, overrides in (
     ("huge.toml", {}),
     ("deep.toml", {}),

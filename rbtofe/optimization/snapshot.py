@@ -30,7 +30,8 @@ from rbtofe.reliability import directional, inverse, levels, sampled, spread
 # The attributes that change during a run. A suffix marks arrays that are spread over the ranks:
 # by free cell (:free), by those and then the auxiliary variables (:all), or by cell (:cell).
 _KEPT: dict[type, str] = {
-    loop.Progress: "x:free stepper stopping functions auxiliary number reserve reserve_density:cell",
+    loop.Progress: "x:free stepper stopping functions auxiliary number reserve"
+    " reserve_density:cell",
     stopping.Stopping: "landing stage _began _stalled _ever_feasible _objectives _hopeless",
     steps.Stepper: "_optimizer _move _largest _base",
     steps.Point: "x:all sizes:all objective values gradients:all revised steepness failed",

@@ -104,7 +104,7 @@ def verify(
             claimed, verified = from_root(comm, lambda: estimates(state))
         else:
             sampled = not estimator.startswith(("form", "sorm", "sml", "mvfosm"))
-            budgets = (check.samples // 10 * sampled, check.samples)
+            budgets = (max(check.samples // 10, 10) * sampled, check.samples)
             claimed, verified = check_under_field(model, state, limit, estimates, budgets, seed)
         if not (verified.converged or verified.upper_bound):
             warn(comm, f"{key}: the final check is rough: {verified.message}.")

@@ -1,4 +1,4 @@
-"""When a run's progress is kept, and whether what was kept is this run's. All of it is collective."""
+"""When a run's progress is kept, and whether what was kept is this run's. Collective."""
 
 import time
 from collections.abc import Callable, Iterator, Mapping
