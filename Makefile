@@ -1,6 +1,8 @@
 # `make demo` and `make test` do all the set-up that they need.
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 BIN := .venv/bin
+# The tests start many interpreters, which are slow without cached bytecode.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint validate test-full benchmark dist image setup
 

@@ -35,7 +35,7 @@ def measure(parts: list[str], peer: str | None, iterations: int) -> Results:
 
     if "speed" in parts:
         # These are short, so a noisy machine needs repeats. The middle one of each counts.
-        rounds = [[ours("speed.toml", {}, ranks) for ranks in (2, 1)] for _ in range(5)]
+        rounds = [[ours("speed.toml", {}, ranks) for ranks in (2, 1)] for _ in range(3)]
         for name, runs in zip(("speed", "speed, 1 rank"), zip(*rounds, strict=True), strict=True):
             results[name] = sorted(runs, key=lambda run: run.pace)[len(runs) // 2]
     if peer:

@@ -16,6 +16,7 @@ from rbtofe.reliability import RandomVector
 ROOT = Path(__file__).parents[1]
 WORLD = MPI.COMM_WORLD
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+POLITE = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # there may be fewer cores than processes
 CELL_TYPES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
 
@@ -110,7 +111,7 @@ def launch(*arguments, ranks=1, cwd=None, env=None, timeout=240):
     return subprocess.run(
         [*launcher, sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | {"MPIEXEC_TIMEOUT": str(timeout)} | (env or {}),
+        env=os.environ | {"MPIEXEC_TIMEOUT": str(timeout)} | POLITE | (env or {}),
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,

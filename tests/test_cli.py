@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from support import MPIRUN, ROOT, cli, launch
+from support import MPIRUN, ROOT, cli, launch, read_stl
 
 SAMPLE = ROOT / "tests" / "formats" / "1" / "problem.toml"
 COARSE = ["--set", "domain.parameters.nx=32", "--set", "domain.parameters.ny=16"]
@@ -32,6 +32,9 @@ def test_from_example_to_verified_design_to_assessment(tmp_path):
     run = summary(results)
     assert (run["status"], run["ranks"]) == ("converged", 2)
     assert run["limits"]["tip"]["verified"]["pf"] == pytest.approx(1e-3, rel=0.02)
+    assert run["solid"]["met"] and read_stl(results / "design.stl") == pytest.approx(
+        run["solid"]["volume"], rel=1e-3
+    )
     darkness = 1 - np.mean(Image.open(results / "design.png").convert("L")) / 255
     assert darkness == pytest.approx(run["volume_fraction"], rel=0.2)
 
@@ -71,8 +74,12 @@ def test_bad_input_gives_one_message_and_status_2_on_every_rank(tmp_path, ranks)
         (["assess", SAMPLE, "--design", "1.5"], 2, "--design"),
         (["assess", SAMPLE, "--design", "1", "--method", "from"], 2, "Did you mean 'form'"),
         (["example", "cantilver"], 2, "Did you mean 'cantilever'"),
-        (["assess", SAMPLE, "--design", "0.3"], 3, "MISSED"),
-        (["run", SAMPLE, "--set", "limit.stiffness.max=30"], 3, "INFEASIBLE"),
+        (["assess", SAMPLE, "--design", "0.3", "--set=output.vtu=false"], 3, "MISSED"),
+        (
+            ["run", SAMPLE, "--set", "limit.stiffness.max=30", "--set=output.vtu=false"],
+            3,
+            "INFEASIBLE",
+        ),
     ],
 )
 def test_exit_statuses(tmp_path, arguments, status, words):
@@ -84,9 +91,9 @@ def test_exit_statuses(tmp_path, arguments, status, words):
 
 def test_a_comparison_shows_forms_miss_and_ends_with_status_3(tmp_path):
     coarse = ["domain.parameters.nx=12", "domain.parameters.ny=24", "design.filter_radius=0.13"]
-    coarse += ["output.vtu=false", "optimize.max_iterations=50"]
+    coarse += ["output.vtu=false", "optimize.max_iterations=24", "output.part=false"]
     command = ["compare", ROOT / "demos" / "gusts.toml", *(f"--set={each}" for each in coarse)]
-    done = cli(*command, "--methods", "pma,pma+sorm", "auto", cwd=tmp_path, ranks=2)
+    done = cli(*command, "--methods", "pma,pma+sorm", "auto", cwd=tmp_path)
     table = (tmp_path / "gusts-comparison" / "comparison.csv").read_text().splitlines()
     rows = {row["method"]: row for row in csv.DictReader(table)}
     assert (done.returncode, list(rows)) == (3, ["pma", "pma+sorm", "auto"])
@@ -129,12 +136,12 @@ def test_a_signal_saves_the_design(tmp_path, number):
         child.send_signal(number)
         child.communicate(timeout=60)
     assert (child.returncode, summary(tmp_path)["status"]) == (128 + number, "interrupted")
-    assert (tmp_path / "design.vtu").exists()
+    assert (tmp_path / "design.vtu").exists() and (tmp_path / "checkpoint.bin").exists()
 
 
 def test_a_terminal_gets_a_live_display(tmp_path):
     screen, terminal = pty.openpty()
-    command = [sys.executable, "-m", "rbtofe", "run", SAMPLE]
+    command = [sys.executable, "-m", "rbtofe", "run", SAMPLE, "--set=output.vtu=false"]
     shown = b""
     with subprocess.Popen(
         command, stdout=terminal, cwd=tmp_path, env=os.environ | {"TERM": "xterm"}

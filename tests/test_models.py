@@ -50,7 +50,10 @@ def test_the_deterministic_three_bar_trusses(factor, volume):
 @pytest.mark.parametrize(
     ("method", "beta", "volume"),
     [("ria", 1.5, 206.35), ("ria", 2, 232.29), ("ria", 3, 304.29)]
-    + [(method, 3, 304.29) for method in ("pma", "sora", "single-loop")],
+    + [
+        pytest.param(method, 3, 304.29, marks=pytest.mark.full)
+        for method in ("pma", "sora", "single-loop")
+    ],
 )
 def test_the_reliable_three_bar_trusses(method, beta, volume):
     result = three_bar(beta=beta, method=method)

@@ -1,4 +1,4 @@
-"""The published cases and the 3D demos, at full size. docs/validation.md reports them."""
+"""A few published cases at full size. benchmarks/validate.py runs them all."""
 
 import json
 
@@ -7,70 +7,40 @@ import pytest
 
 import rbtofe
 from rbtofe.problem.model import build_model
-from rbtofe.results.summary import named_entries
 
-from support import ROOT, cli
+from support import ROOT, cli, launch, read_stl
 
 DEMOS = ROOT / "demos"
 
 
-def report(name, summary):
-    """Print a row for the manual, and return each limit's verified P_f over its target."""
-    aimed = [each for each in named_entries(summary).values() if each["target_pf"]]
-    ratios = [each["verified"]["pf"] / each["target_pf"] for each in aimed]
-    weight = summary["volume_fraction"] * summary["cells"]
-    print(
-        f"\n{name}: {summary['status']} in {summary['iterations']}, {summary['dofs']} unknowns, "
-        f"fraction {summary['volume_fraction']:.4f}, weight {weight:.0f}, "
-        f"P_f/target {np.round(ratios, 4)}, {summary['seconds']:.0f} s"
-    )
-    return ratios
+def ratios(summary):
+    return [each["verified"]["pf"] / each["target_pf"] for each in summary["limits"].values()]
 
 
 @pytest.mark.parametrize(
-    ("demo", "overrides", "published"),
+    ("demo", "key", "most"),
     [
-        ("clark-two-loads", {}, 2305),
-        ("clark-two-loads", {"optimize.method": "ria"}, 2305),
-        ("clark-deflection", {}, 2833),
-        pytest.param("clark-two-loads", {"random.F1.std": 20}, 2547, marks=pytest.mark.full),
-        pytest.param(
-            "clark-two-loads",
-            {"random.F1.std": 20, "optimize.method": "ria"},
-            2547,
-            marks=pytest.mark.full,
-        ),
-        pytest.param("clark-deflection", {"limit.tip.beta": 4}, 3265, marks=pytest.mark.full),
+        ("clark-two-loads", "volume_fraction", 2305 / 6912),
+        ("liu-crane-arm", "volume", 1.005 * 289.9),
+        ("de-l-beam", "objective", 478),
     ],
 )
-def test_clarks_cantilevers_are_no_heavier_than_published(demo, overrides, published):
-    summary = rbtofe.optimize(rbtofe.load(DEMOS / f"{demo}.toml", overrides)).summary
-    assert report(f"{demo} {overrides}", summary) == pytest.approx([1], abs=0.02)
-    assert summary["status"] == "converged"
-    assert summary["volume_fraction"] * 6912 <= published
+def test_a_published_case_reaches_its_value(demo, key, most):
+    summary = rbtofe.optimize(rbtofe.load(DEMOS / f"{demo}.toml", {"output.part": False})).summary
+    assert (summary["status"], ratios(summary)) == ("converged", pytest.approx([1], abs=0.02))
+    assert summary[key] <= most
 
 
-@pytest.mark.full
-def test_the_five_first_order_formulations_end_at_one_weight():
-    volumes = []
-    for method in ("ria", "pma", "sora", "single-loop", "sml"):
-        problem = rbtofe.load(DEMOS / "clark-two-loads.toml", {"optimize.method": method})
-        summary = rbtofe.optimize(problem).summary
-        assert report(f"clark-two-loads by {method}", summary) == pytest.approx([1], abs=0.02)
-        volumes.append(summary["volume"])
-    assert max(volumes) < 1.02 * min(volumes)
-
-
-@pytest.mark.parametrize("lopsided", [False, True])
+@pytest.mark.parametrize("lopsided", [False, pytest.param(True, marks=pytest.mark.full)])
 def test_rozvany_and_maute_gives_the_symmetric_two_bar_truss(lopsided, monkeypatch):
-    problem = rbtofe.load(DEMOS / "rozvany-maute.toml")
+    problem = rbtofe.load(DEMOS / "rozvany-maute.toml", {"output.part": False})
     if lopsided:
         model = build_model(problem._comm, problem._spec, DEMOS)
         start = 0.45 + 0.1 * model.structure.domain.midpoints[:, 0] / 3
         monkeypatch.setattr("rbtofe.run.build_model", lambda *_: model)
         monkeypatch.setattr("rbtofe.optimization.loop.starting_value", lambda *_: (start, False))
     result = rbtofe.optimize(problem)
-    assert report(f"rozvany-maute, {lopsided=}", result.summary) == pytest.approx([1], abs=0.02)
+    assert ratios(result.summary) == pytest.approx([1], abs=0.02)
     assert len(result.summary["limits"]["stiffness"]["design_points"]) == 2
 
     x, y, _ = result.density.function_space.tabulate_dof_coordinates().T
@@ -88,12 +58,65 @@ def test_rozvany_and_maute_gives_the_symmetric_two_bar_truss(lopsided, monkeypat
 
 
 @pytest.mark.full
+def test_a_stress_limit_rounds_the_inner_corner():
+    result = rbtofe.optimize(rbtofe.load(DEMOS / "l-bracket.toml", {"output.part": False}))
+    assert ratios(result.summary) == pytest.approx([1], abs=0.1)
+    # A sharp corner at (40, 40) has material along both of its edges.
+    x, y, _ = result.density.function_space.tabulate_dof_coordinates().T
+    edges = ((np.abs(x - 40) < 1) & (np.abs(y - 46) < 3)) | (
+        (np.abs(y - 40) < 1) & (np.abs(x - 46) < 3)
+    )
+    assert result.density.x.array[edges].mean() < 0.3
+
+
+GE = """
+domain = { geometry = "%s" }
+material = { young = 113800, poisson = 0.34 }
+random.up = { distribution = "gumbel", mean = 30000, cov = 0.12 }
+random.out = { distribution = "normal", mean = 0, std = 12000 }
+random.side = { distribution = "normal", mean = 0, std = 4000 }
+support = [{ on = { solid = [2, 3, 4, 5] } }]
+load = [
+    { on = BORE, force = [0, 0, 1], scale = "up" },
+    { on = BORE, force = [0, -1, 0], scale = "out" },
+    { on = BORE, force = [1, 0, 0], scale = "side" },
+]
+limit.stiffness = { response = "compliance", max = 25000, pf = 1e-3 }
+design = { skin = 4, projection = true }
+""".replace("BORE", "{ surface = [0] }")
+STEP = ROOT.parent / "shared" / "meshes" / "ge_bracket_rotated_nonds.step"
+
+
+@pytest.mark.full
 @pytest.mark.timeout(1900)
-@pytest.mark.parametrize(("demo", "unknowns"), [("cantilever-3d", 200_000), ("lug", 10_000)])
-def test_the_3d_demos_meet_their_targets_on_two_ranks(tmp_path, demo, unknowns):
-    done = cli("run", DEMOS / f"{demo}.toml", "--out", tmp_path, ranks=2, timeout=1800)
-    assert (done.returncode, done.stderr) == (0, "")
-    summary = json.loads((tmp_path / "summary.json").read_text())
-    assert (summary["status"], summary["solver"]) == ("converged", "multigrid")
-    assert summary["dofs"] >= unknowns
-    assert report(demo, summary) == pytest.approx([1] * len(summary["limits"]), abs=0.02)
+@pytest.mark.skipif(not STEP.exists(), reason="needs the GE bracket, which is not ours to ship")
+def test_a_step_file_becomes_a_verified_stl_on_two_ranks(tmp_path):
+    (tmp_path / "ge.toml").write_text(GE % STEP)
+    done = cli("run", "ge.toml", "--out", "out", cwd=tmp_path, ranks=2, timeout=1800)
+    print(done.stdout[-900:])
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert (done.returncode, ratios(summary)) == (0, pytest.approx([1], abs=0.02))
+    assert read_stl(tmp_path / "out" / "design.stl") == pytest.approx(
+        summary["solid"]["volume"], rel=1e-3
+    )
+    assert summary["solid"]["met"]
+
+
+MEMORY = """import resource, rbtofe
+summary = rbtofe.%s.summary
+print(summary["cells"], summary["status"], 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+BARS = 'optimize(rbtofe.load("demos/liu-crane-arm.toml", {"truss": {"nodes": [49, 12]}}))'
+MODES = """assess(rbtofe.load("demos/field-3d.toml", {"domain.cells": [94, 47, 47], "limit": {},
+    "design": {}, "field.E.variance": None, "field.E.terms": 50, "output.part": False}), 1)"""
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(
+    ("call", "cells"), [(BARS, 100_000), (MODES, 200_000)], ids=["bars", "modes"]
+)
+def test_many_bars_and_many_modes_fit_in_2_gb(call, cells):
+    done = launch("-c", MEMORY % call, cwd=ROOT)
+    print(done.stdout, done.stderr)
+    count, _, peak = done.stdout.split()
+    assert int(count) >= cells and int(peak) < 2e9

@@ -7,7 +7,6 @@ from support import ROOT, launch
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_every_distributed_test_passes_on(ranks, tmp_path):
     flags = ["-m", "ranks", "-x", "-q", "-p", "no:cacheprovider", "--timeout", "120"]
-    polite = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # there may be fewer cores than ranks
-    done = launch("-m", "pytest", *flags, ranks=ranks, cwd=ROOT, timeout=600, env=polite)
+    done = launch("-m", "pytest", *flags, ranks=ranks, cwd=ROOT, timeout=600)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
     assert done.stdout.count(" passed") == ranks

@@ -88,6 +88,7 @@ def verify(
 
     def estimates(state: State) -> tuple[Estimate, Estimate]:
         limit_state = limit.limit_state(state, model.variables)
+        limit_state.negligible = 1e-12 if limit.target is None else min(1e-3, limit.target / 100)
         points = find_design_points(limit_state, seed)
         other = "directional" if estimator == "importance" else "importance"
         second = apply_method(limit_state, other, points, seed)

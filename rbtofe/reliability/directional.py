@@ -30,8 +30,13 @@ class Rule:
         self._count = 512 if size <= 2 else max(2048, 2 ** int(np.ceil(np.log2(64 * size))))
         self._count //= 4 if coarse else 1
 
-    def apply(self, integrate: Callable[[Directions], Crossings], precise: bool) -> Crossings:
-        """Integrate, aiming the rule first; if `precise`, also enlarge it to a 0.2% error."""
+    def apply(
+        self,
+        integrate: Callable[[Directions], Crossings],
+        precise: bool,
+        slack: Callable[[float], float] = lambda _: 1,
+    ) -> Crossings:
+        """Integrate, aiming the rule first; if `precise`, also enlarge it to 0.2% × `slack`."""
 
         def attempt() -> Crossings:
             return integrate(draw_directions(self._spread, self._count, self._seed))
@@ -46,7 +51,8 @@ class Rule:
             self._spread = fitted
             found = attempt()
         while precise and self._count < _MOST_DIRECTIONS:
-            if found.standard_error <= _STANDARD_ERROR * found.far_side.mean():
+            rare = float(found.far_side.mean())
+            if found.standard_error <= _STANDARD_ERROR * rare * slack(rare):
                 break
             self._count = min(4 * self._count, _MOST_DIRECTIONS)
             found = attempt()
@@ -71,10 +77,10 @@ def integrate_directions(state: LimitState, seed: int) -> Estimate:
         return found
 
     rule = Rule(state.size, seed)
-    found = rule.apply(integrate, precise=True)
+    found = rule.apply(integrate, True, state.slack)
     rare = float(found.far_side.mean())
     half = stats.t.isf(0.025, REPLICATES - 1) * found.standard_error + tail
-    converged = rare > 0 and half <= 0.02 * rare
+    converged = rare > 0 and half <= 0.02 * rare * state.slack(rare)
     trouble = "the directions leave an error over 2%" if rare > 0 else "no ray crosses g = 0"
     return from_rarer_side(
         rare if rare > 0 else tail,

@@ -20,7 +20,12 @@ class LimitState:
         variables: The distribution of x.
         gradient: ∂g/∂x at one point.
         hessian: ∂²g/∂x² at one point; used together with `gradient`.
+
+    Attributes:
+        negligible: A probability so far from what matters that a rougher estimate will do.
     """
+
+    negligible = 0.0
 
     def __init__(
         self,
@@ -53,6 +58,10 @@ class LimitState:
     def value(self, u: Floats) -> float:
         """The value at one point."""
         return float(self(u[None])[0])
+
+    def slack(self, rare: float) -> float:
+        """The factor on the standard error that is asked of the rarer outcome's probability."""
+        return 10.0 if rare < self.negligible else 1.0
 
     def spread(self) -> float:
         """A positive measure of how far g varies, which gives it a scale."""

@@ -135,7 +135,8 @@ def importance_sampling(
     if mixture is None:
         return monte_carlo(state, seed, min(most, 1_000_000))
     count, hits, log_sum, log_squares, error = 0, 0, -np.inf, -np.inf, np.inf
-    while count < most and (error > _STANDARD_ERROR or count < 10 * _BATCH):
+    goal = _STANDARD_ERROR
+    while count < most and (error > goal or count < 10 * _BATCH):
         u = mixture.draw(min(_BATCH, most - count), rng)
         rare_side = u[(state(u) <= 0) == (side > 0)]
         log_weights = mixture.log_weights(rare_side)
@@ -145,6 +146,7 @@ def importance_sampling(
             log_sum = np.logaddexp(log_sum, special.logsumexp(log_weights))
             log_squares = np.logaddexp(log_squares, special.logsumexp(2 * log_weights))
             error = np.sqrt(max(np.exp(log_squares - 2 * log_sum) - 1 / count, 0))
+            goal = _STANDARD_ERROR * state.slack(np.exp(log_sum) / count)
     if not hits:
         return monte_carlo(state, seed, min(most, 1_000_000))
     rare, converged = float(np.exp(log_sum) / count), bool(error <= 0.05)

@@ -196,8 +196,13 @@ def test_epsilon_weighs_each_moment_by_its_value_at_the_other_extreme():
             "epsilon": epsilon,
             "max_iterations": 80,
         }
-        loads = [{"at": [2, 0.5], "force": [0, -1]}, {"at": [1, 1], "force": [0, -1], "scale": "F"}]
-        tables = beam(optimize=goal, limit={}, load=loads, random={"F": normal(0, 0.5)})
+        loads = [
+            {"at": [2, 0.5], "force": [0, -1], "scale": "G"},
+            {"at": [1, 1], "force": [0, -1], "scale": "F"},
+        ]
+        tables = beam(
+            optimize=goal, limit={}, load=loads, random={"F": normal(0, 1), "G": normal(1, 0.05)}
+        )
         return rbtofe.optimize(rbtofe.load(tables, SMALL)).summary
 
     steady, mixed, stiff = (run(epsilon) for epsilon in (0, 0.5, 1))

@@ -13,8 +13,6 @@ from rbtofe.reliability.levels import Index, Integrated, Inverse
 
 from support import beam, dot, everything_random, normal, wavy
 
-pytestmark = pytest.mark.ranks
-
 
 def error(model, evaluate):
     """`evaluate` gives a value and its gradient in the density."""
@@ -52,6 +50,7 @@ def test_the_implicit_gradient_of_beta(build, which):
     assert error(model, index(model, model.limits[which])) < 1e-6
 
 
+@pytest.mark.ranks
 def test_the_implicit_gradient_of_beta_over_two_design_points(build):
     loads = [{"at": [2, 0.5], "force": [0.2, 1], "scale": "F"}, {"at": [2, 1], "force": [0.1, 0]}]
     model = build(beam(random={"F": normal(0, 0.4)}, load=loads))
@@ -109,11 +108,13 @@ def test_the_gradients_in_the_components_targets(build):
 
 
 @pytest.mark.parametrize("bound", [100, 1e5, -3, 0])
+@pytest.mark.ranks
 def test_the_gradient_of_a_limit_at_the_mean_for_any_bound(build, bound):
     model = build(everything_random(), {"limit.sag.max": bound})
     assert term_error(model, AtMean(model, model.limits[1])) < 1e-7
 
 
+@pytest.mark.ranks
 def test_the_gradient_of_mean_deviation_and_mass(build):
     model = build(everything_random())
     mass = Volume(model.structure, 15)

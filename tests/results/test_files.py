@@ -26,8 +26,9 @@ def no_picture(monkeypatch):
     monkeypatch.setattr("rbtofe.results.output.call_isolated", fail)
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("cell_type", CELL_TYPES)
+@pytest.mark.parametrize(
+    "cell_type", [*CELL_TYPES[:3], pytest.param(CELL_TYPES[3], marks=pytest.mark.ranks)]
+)
 def test_the_files_hold_the_design_even_without_a_picture(cell_type, folder, no_picture):
     overrides = {
         "optimize.max_iterations": 2,

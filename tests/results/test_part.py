@@ -96,7 +96,7 @@ def test_a_projected_design_gives_a_part_that_meets_its_target(folder):
     )
     summary, part = result.summary, result.summary["solid"]
     assert summary["limits"]["stiffness"]["verified"]["beta"] == pytest.approx(3, abs=0.01)
-    assert part["limits"]["stiffness"]["verified"]["beta"] == pytest.approx(3.1, abs=0.11)
+    assert part["limits"]["stiffness"]["verified"]["beta"] > 2.995
     assert part["volume"] == pytest.approx(summary["volume"], rel=0.03)
     assert read_stl(folder / "design.stl") == pytest.approx(part["volume"], rel=1e-3)
     grid = pyvista.read(folder / "design.vtu")

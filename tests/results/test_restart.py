@@ -71,8 +71,13 @@ def numbers_alone(monkeypatch):
     monkeypatch.setattr("rbtofe.run.write_presentation", lambda *_: None)
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, marks=[pytest.mark.ranks] * (case not in ("ria", "sora", "sgd")))
+        for case in CASES
+    ],
+)
 def test_a_run_of_one_rank_resumed_on_all_ends_as_the_whole_one(case, folder):
     whole = run(folder / "whole", CASES[case])
     if WORLD.rank == 0:
