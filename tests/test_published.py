@@ -83,7 +83,7 @@ load = [
 ]
 limit.stiffness = { response = "compliance", max = 25000, pf = 1e-3 }
 design = { skin = 4, projection = true }
-""".replace("BORE", "{ surface = [0] }")
+""".replace("BORE", "{ surface = [53, 54] }")
 STEP = ROOT.parent / "shared" / "meshes" / "ge_bracket_rotated_nonds.step"
 
 
@@ -107,8 +107,9 @@ summary = rbtofe.%s.summary
 print(summary["cells"], summary["status"], 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
 BARS = 'optimize(rbtofe.load("demos/liu-crane-arm.toml", {"truss": {"nodes": [49, 12]}}))'
-MODES = """assess(rbtofe.load("demos/field-3d.toml", {"domain.cells": [94, 47, 47], "limit": {},
-    "design": {}, "field.E.variance": None, "field.E.terms": 50, "output.part": False}), 1)"""
+MODES = """assess(rbtofe.load("demos/field-3d.toml", {"domain.cells": [94, 47, 47],
+    "limit": {}, "design": {}, "field.E.variance": None,
+    "field.E.terms": 50, "output.part": False}), 1)"""
 
 
 @pytest.mark.full
