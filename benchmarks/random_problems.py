@@ -177,6 +177,8 @@ def main() -> int:
         for seed, (end, line) in zip(options.seeds, pool.imap(outcome, options.seeds), strict=True):
             print(f"{seed:4d}  {end}: {line}", flush=True)
             counts[end] += 1
+        pool.close()  # PETSc would answer the pool's SIGTERM with a page of advice
+        pool.join()
     print(*(f"{count:4d}  {end}" for end, count in counts.most_common()), sep="\n")
     met = sum(count for end, count in counts.items() if end.startswith("met"))
     return int(any(map(str.isupper, counts)) or counts["feasible, but exit status 3"] > met / 19)

@@ -130,6 +130,10 @@ class Run:
         if status != "interrupted" and self.spec.output.part:
             with muted():
                 part, summary["solid"] = self._extract(density, estimator)
+                # Under a field the search is rough, and the check shows by how much.
+                excess = max(summaries.target_ratios(summary["solid"]), default=0)
+                if self.model.field is not None and 1.03 < excess < 2:
+                    part, summary["solid"] = self._extract(density, estimator, np.log(excess))
         if folder is not None:
             whole = write_design(
                 folder, cells, density, None if part is None else part.solid, self.spec.output.vtu
@@ -148,13 +152,15 @@ class Run:
         )
         return summaries.describe_limits(self.model, state, formulation, safety_factor(spec), check)
 
-    def _extract(self, density: Floats, estimator: str) -> tuple[Part, dict[str, Any]]:
+    def _extract(
+        self, density: Floats, estimator: str, caution: float = 0.0
+    ) -> tuple[Part, dict[str, Any]]:
         spec, structure = self.spec, self.model.structure
         judge = FORMULATIONS["deterministic" if spec.optimize.method == "deterministic" else "auto"]
         constraints, _ = create_constraints(
             self.model, judge, safety_factor(spec), spec.optimize.seed
         )
-        meets = meeting(structure.comm, constraints)
+        meets = meeting(structure.comm, constraints, caution)
         if spec.truss is not None:
             part = cut_bars(structure, density, spec.truss.cutoff, meets)
         else:
@@ -166,6 +172,7 @@ class Run:
             "volume_fraction": filled / volume(structure),
             "cells": structure.comm.allreduce(int(part.solid.sum())),
             "mechanism": part.state is None,
+            "hinged": part.hinged,
         }
         if part.state is None:
             return part, entry | {"met": False, "limits": {}, "system": None}

@@ -104,7 +104,8 @@ def test_a_step_file_becomes_a_verified_stl_on_two_ranks(tmp_path):
 
 MEMORY = """import resource, rbtofe
 summary = rbtofe.%s.summary
-print(summary["cells"], summary["status"], 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(summary["cells"], summary["status"], peak)
 """
 BARS = 'optimize(rbtofe.load("demos/liu-crane-arm.toml", {"truss": {"nodes": [49, 12]}}))'
 MODES = """assess(rbtofe.load("demos/field-3d.toml", {"domain.cells": [94, 47, 47],

@@ -4,7 +4,9 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats
 
-SHARPNESSES = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
+SHARPNESSES = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
+# The share of the plain value that is kept, so that a low threshold can still thicken a member.
+_TRACE = 1e-6
 
 
 class Heaviside:
@@ -21,8 +23,8 @@ class Heaviside:
         """See `DesignMap`."""
         sharpness = SHARPNESSES[self.stage]
         steps, span = np.tanh(sharpness * (values - 0.5)), 2 * np.tanh(sharpness / 2)
-        self._slopes = sharpness * (1 - steps**2) / span
-        return np.clip(0.5 + steps / span, 0, 1)
+        self._slopes = (1 - _TRACE) * sharpness * (1 - steps**2) / span + _TRACE
+        return np.clip((1 - _TRACE) * (0.5 + steps / span) + _TRACE * values, 0, 1)
 
     def adjoint(self, gradient: Floats) -> Floats:
         """See `DesignMap`."""

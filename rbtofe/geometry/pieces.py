@@ -27,20 +27,24 @@ def label_pieces(domain: Nodes) -> tuple[int, Indices]:
     return pieces, merged[labels]
 
 
-def joined_to(domain: Domain, cells: Mask, seeds: Mask) -> Mask:
-    """Those of `cells` that reach one of `seeds` through the faces of others. Collective."""
-    topology, count = domain.mesh.topology, len(cells)
-    topology.create_connectivity(domain.dim, domain.dim - 1)
-    links = topology.connectivity(domain.dim, domain.dim - 1)
-    rows, face_map = (
-        links.array[: links.offsets[count]].reshape(count, -1),
-        topology.index_map(domain.dim - 1),
+def faces_of(domain: Domain) -> Nodes:
+    """The cells with their faces in the place of nodes. Collective."""
+    topology, count, side = domain.mesh.topology, len(domain.volumes), domain.dim - 1
+    topology.create_connectivity(domain.dim, side)
+    links, face_map = topology.connectivity(domain.dim, side), topology.index_map(side)
+    places = np.empty((face_map.size_local + face_map.num_ghosts, 0))
+    return Nodes(
+        domain.comm, face_map, places, links.array[: links.offsets[count]].reshape(count, -1)
     )
-    size = face_map.size_local + face_map.num_ghosts
-    faces, own = Nodes(domain.comm, face_map, np.empty((size, 0)), rows), rows[cells]
-    labels = _components(size, np.repeat(own[:, 0], own.shape[1]), own.ravel())[1][rows[:, 0]]
+
+
+def joined_to(links: Nodes, cells: Mask, seeds: Mask) -> Mask:
+    """Those of `cells` that reach one of `seeds` through others that share a node. Collective."""
+    rows, own = links.cell_nodes, links.cell_nodes[cells]
+    hubs = np.repeat(own[:, 0], own.shape[1])
+    labels = _components(len(links.coordinates), hubs, own.ravel())[1][rows[:, 0]]
     reached, before = cells & seeds, -1
-    while (now := domain.comm.allreduce(int(reached.sum()))) > before:
-        touched = cells & faces.mark(rows[reached].ravel())[rows].any(axis=1)
+    while (now := links.comm.allreduce(int(reached.sum()))) > before:
+        touched = cells & links.mark(rows[reached].ravel())[rows].any(axis=1)
         reached, before = cells & np.isin(labels, labels[touched]), now
     return reached

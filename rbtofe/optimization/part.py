@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
 import numpy as np
+from scipy.special import expit
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
 from rbtofe.common.parallel import total
 from rbtofe.geometry.domain import Domain
-from rbtofe.geometry.pieces import joined_to
+from rbtofe.geometry.nodes import Nodes
+from rbtofe.geometry.pieces import faces_of, joined_to
 from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.structure import State, volume
 from rbtofe.optimization.model import Constraint, Model
@@ -20,7 +22,12 @@ from rbtofe.optimization.verification import CHECK_RTOL
 
 _CUTOFFS = (1e-2, 1e-3, 1e-4)
 _GHOST = 1e-11  # of the largest area: what a cut bar keeps, so that a hinge can be solved for
-_HALVINGS = 9
+# The volumes that are tried, over the design's. More need not help, as with stress at a jagged
+# edge.
+_GROWTHS = (1.0, 1.005, 1.01, 1.02, 1.028, 1.05, 1.1, 1.2, 1.4, 2.0, 4.0, 1e9)
+_SAVINGS = (0.99, 0.96, 0.9, 0.8, 0.6)
+_HALVINGS = 4
+_DEAR = 1.028
 
 
 @dataclass(frozen=True)
@@ -32,22 +39,31 @@ class Part:
         solid: 1 on the owned cells that stay, and 0 on the others.
         density: Theirs.
         state: It, solved; None if it does not carry the loads.
+        hinged: Whether it needs pieces that hang on by a corner or an edge alone.
     """
 
     threshold: float
     solid: Floats
     density: Floats
     state: State | None
+    hinged: bool = False
 
 
-def meeting(comm: MPI.Intracomm, constraints: Sequence[Constraint]) -> Callable[[Part], bool]:
-    """The test of whether a part holds the main constraint of every limit."""
+def meeting(
+    comm: MPI.Intracomm, constraints: Sequence[Constraint], caution: float = 0.0
+) -> Callable[[Part], bool]:
+    """The test of whether a part holds the main constraint of every limit.
+
+    Each probability has to be below its target by the factor exp(`caution`).
+    """
 
     def meets(part: Part) -> bool:
         if part.state is None:
             return False
         terms = (each.function.evaluate(part.state, False) for each in constraints if each.limit)
-        return all(comm.bcast(term.value <= term.tolerance) for term in terms)
+        return all(
+            comm.bcast(term.value + caution * term.steepness <= term.tolerance) for term in terms
+        )
 
     return meets
 
@@ -58,45 +74,71 @@ def cut_cells(
     """A part of 0 and 1 without loose pieces, which meets every target if any threshold does.
 
     If `lightest`, the threshold is the highest that does. Else, and where none does, it keeps the
-    design's volume as far as the targets allow.
+    design's volume as far as the targets allow. Pieces that hang on by a corner or an edge alone
+    count as loose, unless the part needs them.
     """
-    structure, domain, body = model.structure, model.structure.domain, model.structure.body
+    domain, filled = model.structure.domain, volume(model.structure, density)
     assert isinstance(domain, Domain)
-    held = body.supports.fixed.any(axis=1)[body.centres.nodes].any(axis=1)
-    verdicts: dict[int, bool] = {}
+    part, met = _Cutter(model, density, faces_of(domain), meets).search(lightest)
+    if met and (size := volume(model.structure, part.solid)) <= _DEAR * filled:
+        return part
+    hinged, also = _Cutter(model, density, domain, meets).search(lightest)
+    if also and (not met or volume(model.structure, hinged.solid) < size):
+        return replace(hinged, hinged=True)
+    return part
 
-    def cut(threshold: float, rtol: float | None = None) -> Part:
-        solid, state = joined_to(domain, density >= threshold, held), None
+
+class _Cutter:
+    """Searches over the volume that a threshold leaves, which is smooth in a sharp design too."""
+
+    def __init__(
+        self, model: Model[Elastic], density: Floats, links: Nodes, meets: Callable[[Part], bool]
+    ) -> None:
+        self._model, self._density, self._links, self._meets = model, density, links, meets
+        body = model.structure.body
+        self._held = body.supports.fixed.any(axis=1)[body.centres.nodes].any(axis=1)
+        self._filled, self._verdicts = volume(model.structure, density), dict[float, bool]()
+
+    def _threshold(self, growth: float) -> float:
+        """The highest that leaves `growth` times the design's volume, or else all there is."""
+        wanted = growth * self._filled * (1 - 1e-12)
+
+        def enough(logit: float) -> bool:
+            return volume(self._model.structure, 1.0 * (self._density >= expit(logit))) >= wanted
+
+        return float(expit(_bisect(enough, -27, 27, 24)))
+
+    def _cut(self, threshold: float, rtol: float | None = None) -> Part:
+        structure, state = self._model.structure, None
+        solid = joined_to(self._links, self._density >= threshold, self._held)
         if structure.comm.allreduce(int(solid.sum())) and structure.carries(solid):
             with suppress(SolverError):
-                state = model.analyze(1.0 * solid, rtol)
+                state = self._model.analyze(1.0 * solid, rtol)
         return Part(threshold, 1.0 * solid, 1.0 * solid, state)
 
-    def passes(threshold: float) -> bool:
-        count = structure.comm.allreduce(int(np.sum(density >= threshold)))
-        if count not in verdicts:
-            verdicts[count] = meets(cut(threshold))
-        return verdicts[count]
+    def _passes(self, growth: float) -> bool:
+        threshold = self._threshold(growth)
+        if threshold not in self._verdicts:
+            self._verdicts[threshold] = self._meets(self._cut(threshold))
+        return self._verdicts[threshold]
 
-    def highest(test: Callable[[float], bool], low: float, high: float, halvings: int) -> float:
-        for _ in range(halvings):
-            middle = (low + high) / 2
-            low, high = (middle, high) if test(middle) else (low, middle)
-        return low
+    def search(self, lightest: bool) -> tuple[Part, bool]:
+        """The part, and whether it meets every target."""
+        growth, failing = next(filter(self._passes, _GROWTHS), None), 1.0
+        if growth is not None and growth > 1:
+            failing = _GROWTHS[_GROWTHS.index(growth) - 1]
+        elif growth is not None and lightest:
+            failing = next((less for less in _SAVINGS if not self._passes(less)), 0.0)
+            growth = min(each for each in (1, *_SAVINGS) if each > failing)
+        chosen = 1.0 if growth is None else _bisect(self._passes, growth, failing, _HALVINGS)
+        return self._cut(self._threshold(chosen), CHECK_RTOL), growth is not None
 
-    filled = volume(structure, density) * (1 - 1e-12)
-    even = highest(lambda t: volume(structure, 1.0 * (density >= t)) >= filled, 1e-6, 1, 20)
-    if passes(even):
-        return cut(highest(passes, even, 1, _HALVINGS) if lightest else even, CHECK_RTOL)
-    # More material need not help, as with a stress at a jagged edge, so all of the range is tried.
-    tries = [
-        *(even + (1 - even) * np.array([0.6, 0.3])),
-        *(even * np.array([0.8, 0.6, 0.4, 0.2, 0.05, 0.002])),
-    ]
-    for above, threshold in zip([1, tries[0], even, *tries[2:]], tries, strict=False):
-        if passes(threshold):
-            return cut(highest(passes, threshold, above, _HALVINGS - 2), CHECK_RTOL)
-    return cut(even, CHECK_RTOL)
+
+def _bisect(test: Callable[[float], bool], passing: float, failing: float, halvings: int) -> float:
+    for _ in range(halvings):
+        middle = (passing + failing) / 2
+        passing, failing = (middle, failing) if test(middle) else (passing, middle)
+    return passing
 
 
 def cut_bars(

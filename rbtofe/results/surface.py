@@ -2,14 +2,15 @@
 
 Each cell is cut into simplices about its centre and those of its faces. A level set of a smoothed
 indicator through them is closed and has no pinched edge, whatever the cells are. The centres of
-solid cells, and of the faces between them, are kept inside, so that no thin member breaks.
+solid cells, of the faces between them, and the nodes where they only touch are kept inside, so
+that no thin member breaks.
 """
 
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.results.folder import atomically
@@ -107,7 +108,9 @@ class _Pieces:
         self._values = np.concatenate([nodal[rows].mean(axis=1) for rows in groups])
         cell = np.arange(len(loops)) // len(pattern)
         between = np.bincount(face, solid[cell]) == sides
-        self._kept = np.concatenate([np.zeros(len(nodal), bool), between, solid])
+        self._kept = np.concatenate(
+            [_hinges(cells[solid], pattern, face[solid[cell]], len(nodal)), between, solid]
+        )
 
         def fans(chosen: Mask) -> Indices:
             """Rows of a face's centre, two of its corners, and in 3D its cell's centre."""
@@ -152,6 +155,20 @@ class _Pieces:
             if self._flat
             else Surface(points, triangles)
         )
+
+
+def _hinges(cells: Indices, pattern: Indices, faces: Indices, count: int) -> Mask:
+    """The nodes round which some cells, whose faces have those numbers, are not all joined."""
+    corners = np.arange(cells.size).reshape(cells.shape)[:, pattern].ravel()
+    keys = np.repeat(faces, pattern.shape[1]) * count + cells.ravel()[corners]
+    order = np.argsort(keys)
+    shared = np.flatnonzero(np.diff(keys[order]) == 0)
+    ends = (corners[order[shared]], corners[order[shared + 1]])
+    links = sparse.coo_array((np.ones(len(shared), bool), ends), shape=(cells.size,) * 2)
+    fans = np.unique(
+        sparse.csgraph.connected_components(links, directed=False)[1], return_index=True
+    )[1]
+    return np.bincount(cells.ravel()[fans], minlength=count) > 1
 
 
 def _extrude(points: Floats, triangles: Indices, thickness: float) -> Surface:

@@ -85,7 +85,10 @@ def describe_part(summary: dict[str, Any]) -> str:
         size = f"volume {part['volume']:.6g}, {part['volume_fraction']:.2%} of the domain"
         cut = f"cut at density {part['threshold']:.3g}"
         if part["met"]:
-            return f"The solid part, {cut}, meets every limit on the cell mesh: {size}."
+            hinges = (
+                " Some members join at corners of cells alone: widen the filter." * part["hinged"]
+            )
+            return f"The solid part, {cut}, meets every limit on the cell mesh: {size}.{hinges}"
         state = "does not reach every load" if part["mechanism"] else "is checked on the cell mesh"
         return (
             f"NO THRESHOLD gives a solid part that meets every limit. The one {cut} {state}: "

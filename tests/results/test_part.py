@@ -16,7 +16,7 @@ from scipy import ndimage
 
 import rbtofe
 from rbtofe import gradient_error
-from rbtofe.geometry.pieces import joined_to
+from rbtofe.geometry.pieces import faces_of, joined_to
 from rbtofe.geometry.sources import create_box
 from rbtofe.results.fields import gather_design
 from rbtofe.results.surface import enclose
@@ -62,7 +62,7 @@ def test_pieces_that_touch_at_a_corner_or_not_at_all_are_dropped():
     labels = ndimage.label(picture)[0]
     expected = np.isin(labels, labels[0]) & picture
     assert 0 < expected.sum() < picture.sum()
-    assert np.array_equal(joined_to(domain, picture[i, j], i == 0), expected[i, j])
+    assert np.array_equal(joined_to(faces_of(domain), picture[i, j], i == 0), expected[i, j])
 
 
 @given(st.sampled_from(CELL_TYPES), st.integers(0, 10**6), st.floats(0.1, 0.9))
