@@ -22,6 +22,7 @@ from rbtofe.reliability.sampled import Sampled
 
 # Thin grey members fade slowly, and waiting for them is cheap in 2D alone.
 _TOLERANCES = {2: 2e-5, 3: 2e-4}
+_TRUSS_TOLERANCE = 5e-6  # a bar that has all but gone needs long to come back
 _MOST_GRID_POINTS = 20_000
 
 
@@ -123,7 +124,7 @@ def build_task(model: Model[Elastic], spec: Settings) -> Task:
     domain, initial = structure.domain, spec.design.initial
     tolerance = _TOLERANCES[domain.dim]
     if isinstance(domain, Ground):
-        tolerance, initial = _TOLERANCES[2], initial and initial / domain.section
+        tolerance, initial = _TRUSS_TOLERANCE, initial and initial / domain.section
     task = create_task(model, table, spec.sgd, build_objective(model, spec), tolerance)
     if any(isinstance(limit.responses[0], Stress) for limit in model.limits):
         # A sharp corner is rounded only while it is grey and the steps are short.

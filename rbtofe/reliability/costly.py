@@ -15,7 +15,7 @@ from rbtofe.common.arrays import Floats
 from rbtofe.reliability.form import DesignPoint
 from rbtofe.reliability.limit_state import LimitState
 from rbtofe.reliability.result import Estimate
-from rbtofe.reliability.sampling import Mixture, pilot
+from rbtofe.reliability.sampling import Mixture, importance_sampling, pilot
 from rbtofe.reliability.spread import Spread
 
 # From t, and a generator for the remaining costly variables: the true g at points u.
@@ -64,7 +64,11 @@ def correct_estimate(
             relative, unseen = np.array([1, -1]) / sums, products[1, 1] / sums[1] ** 2
             error = np.sqrt(max(relative @ products @ relative, 0) + unseen**2)
     if not np.isfinite(error):
-        bound = max(min(1.0, 3 / solves), rough.pf)
+        # No true sample failed. The bound is the model's, once it errs by five times what was seen.
+        shift = 5 * np.sqrt(gaps / solves)
+        moved = LimitState(lambda x: model.physical(x) - shift, model.variables)
+        moved.negligible = 1.0
+        bound = max((importance_sampling(moved, points, 0).ci95 or (0, 1))[1], rough.pf)
         figures = (bound, -float(special.ndtri(bound)), rough.method, False, (0.0, bound), True)
         return Estimate(*figures, samples=solves, message="too few field samples failed")
     pf, (low, high) = min(1.0, rough.pf * sums[0] / sums[1]), rough.ci95 or (0, 0)

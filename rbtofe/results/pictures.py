@@ -89,7 +89,7 @@ def _save(
     width, height, depth = np.ptp(grid.points, axis=0)
     if depth:
         plotter.view_vector((0.6, -1, 0.6), viewup=(0, 0, 1))
-        plotter.camera.zoom(1.1)
+        plotter.camera.zoom(1.1 if depth < 0.55 * np.linalg.norm([width, height, depth]) else 0.95)
     else:
         plotter.view_xy()
         plotter.enable_parallel_projection()
