@@ -44,11 +44,15 @@ class Anchor:
         return self._field.fitted(model) if fitted else model
 
     def move(self, points: Floats, weights: Floats) -> None:
-        """Go to the weighted mean of some points of the last model."""
+        """Go to the weighted mean of some points of the last model; after the first time, halfway.
+
+        Whole steps would swing about the design point where the response levels off.
+        """
         assert self._axes is not None
         t = weights @ points[:, -self._field.leading :] / weights.sum()
         t *= min(1, _FARTHEST / max(float(np.linalg.norm(t)), 1e-300))
-        self._sample = self._field.structure.comm.bcast(self._axes @ t)
+        goal = self._field.structure.comm.bcast(self._axes @ t)
+        self._sample = (self._sample + goal) / 2 if self._sample.any() else goal
 
     def follow(self, model: State, found: Quantile, pf: float, precise: bool) -> Quantile:
         """Take the step, and correct the model's level."""
