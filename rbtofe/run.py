@@ -23,7 +23,7 @@ from rbtofe.optimization.formulations import FORMULATIONS, create_constraints
 from rbtofe.optimization.loop import Iteration
 from rbtofe.optimization.model import Model
 from rbtofe.optimization.objectives import ExpectedCompliance
-from rbtofe.optimization.part import Part, cut_bars, cut_cells, meeting
+from rbtofe.optimization.part import Judge, Part, cut_bars, cut_cells
 from rbtofe.optimization.verification import CHECK_RTOL, Check
 from rbtofe.problem.model import build_model
 from rbtofe.problem.schema import Settings
@@ -156,15 +156,19 @@ class Run:
         self, density: Floats, estimator: str, caution: float = 0.0
     ) -> tuple[Part, dict[str, Any]]:
         spec, structure = self.spec, self.model.structure
-        judge = FORMULATIONS["deterministic" if spec.optimize.method == "deterministic" else "auto"]
+        method = FORMULATIONS[
+            "deterministic" if spec.optimize.method == "deterministic" else "auto"
+        ]
         constraints, _ = create_constraints(
-            self.model, judge, safety_factor(spec), spec.optimize.seed
+            self.model, method, safety_factor(spec), spec.optimize.seed
         )
-        meets = meeting(structure.comm, constraints, caution)
+        judge = Judge(structure.comm, constraints, caution)
         if spec.truss is not None:
-            part = cut_bars(structure, density, spec.truss.cutoff, meets)
+            part = cut_bars(structure, density, spec.truss.cutoff, judge)
         else:
-            part = cut_cells(self.model, density, spec.optimize.minimize == "volume", meets)
+            lightest, table = spec.optimize.minimize == "volume", spec.design
+            may_mend = table.projection and not table.mirror and not table.repeat
+            part = cut_cells(self.model, density, lightest, judge, may_mend)
         filled = volume(structure, part.density)
         entry = {
             "threshold": part.threshold,
@@ -173,6 +177,7 @@ class Run:
             "cells": structure.comm.allreduce(int(part.solid.sum())),
             "mechanism": part.state is None,
             "hinged": part.hinged,
+            "changed": part.changed,
         }
         if part.state is None:
             return part, entry | {"met": False, "limits": {}, "system": None}

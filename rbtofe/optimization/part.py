@@ -1,6 +1,6 @@
 """From a design to what is built: its cells or bars above a threshold. All of it is collective."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.special import expit
 
-from rbtofe.common.arrays import Floats
+from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.errors import SolverError
 from rbtofe.common.parallel import total
 from rbtofe.geometry.domain import Domain
@@ -17,15 +17,16 @@ from rbtofe.geometry.nodes import Nodes
 from rbtofe.geometry.pieces import faces_of, joined_to
 from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.structure import State, volume
-from rbtofe.optimization.model import Constraint, Model
+from rbtofe.optimization.mending import Trial, mend
+from rbtofe.optimization.model import Constraint, Model, Term
 from rbtofe.optimization.verification import CHECK_RTOL
 
 _CUTOFFS = (1e-2, 1e-3, 1e-4)
 _GHOST = 1e-11  # of the largest area: what a cut bar keeps, so that a hinge can be solved for
-# The volumes that are tried, over the design's. More need not help, as with stress at a jagged
-# edge.
+# The volumes that are tried, over the design's. More need not help, as with stress at an edge.
 _GROWTHS = (1.0, 1.005, 1.01, 1.02, 1.028, 1.05, 1.1, 1.2, 1.4, 2.0, 4.0, 1e9)
 _SAVINGS = (0.99, 0.96, 0.9, 0.8, 0.6)
+_THINNINGS = (0.997, 0.99, 0.98, 0.96, 0.9)  # where material can do harm
 _HALVINGS = 4
 _DEAR = 1.028
 
@@ -40,6 +41,7 @@ class Part:
         density: Theirs.
         state: It, solved; None if it does not carry the loads.
         hinged: Whether it needs pieces that hang on by a corner or an edge alone.
+        changed: The cells that were put back or taken out after the threshold.
     """
 
     threshold: float
@@ -47,54 +49,75 @@ class Part:
     density: Floats
     state: State | None
     hinged: bool = False
+    changed: int = 0
 
 
-def meeting(
-    comm: MPI.Intracomm, constraints: Sequence[Constraint], caution: float = 0.0
-) -> Callable[[Part], bool]:
-    """The test of whether a part holds the main constraint of every limit.
+@dataclass(frozen=True)
+class Judge:
+    """Holds a part to the main constraint of every limit.
 
     Each probability has to be below its target by the factor exp(`caution`).
     """
 
-    def meets(part: Part) -> bool:
-        if part.state is None:
-            return False
-        terms = (each.function.evaluate(part.state, False) for each in constraints if each.limit)
-        return all(
-            comm.bcast(term.value + caution * term.steepness <= term.tolerance) for term in terms
-        )
+    comm: MPI.Intracomm
+    constraints: Sequence[Constraint]
+    caution: float = 0.0
 
-    return meets
+    def terms(self, part: Part) -> list[Term] | None:
+        """Those of the constraints; None if the part does not carry the loads."""
+        if part.state is None:
+            return None
+        return [
+            each.function.evaluate(part.state, False) for each in self.constraints if each.limit
+        ]
+
+    def excess(self, terms: Sequence[Term] | None) -> float:
+        """The sum of what they miss by."""
+        if terms is None:
+            return np.inf
+        gaps = (term.value + self.caution * term.steepness - term.tolerance for term in terms)
+        return float(self.comm.bcast(sum(max(gap, 0) for gap in gaps)))
+
+    def meets(self, part: Part) -> bool:
+        """Whether it carries the loads and misses nothing."""
+        return self.excess(self.terms(part)) == 0
 
 
 def cut_cells(
-    model: Model[Elastic], density: Floats, lightest: bool, meets: Callable[[Part], bool]
+    model: Model[Elastic], density: Floats, lightest: bool, judge: Judge, may_mend: bool
 ) -> Part:
     """A part of 0 and 1 without loose pieces, which meets every target if any threshold does.
 
     If `lightest`, the threshold is the highest that does. Else, and where none does, it keeps the
     design's volume as far as the targets allow. Pieces that hang on by a corner or an edge alone
-    count as loose, unless the part needs them.
+    count as loose, unless the part needs them. If `may_mend`, and a threshold alone is dear, single
+    cells are changed.
     """
     domain, filled = model.structure.domain, volume(model.structure, density)
     assert isinstance(domain, Domain)
-    part, met = _Cutter(model, density, faces_of(domain), meets).search(lightest)
-    if met and (size := volume(model.structure, part.solid)) <= _DEAR * filled:
-        return part
-    hinged, also = _Cutter(model, density, domain, meets).search(lightest)
-    if also and (not met or volume(model.structure, hinged.solid) < size):
-        return replace(hinged, hinged=True)
-    return part
+    whole, loose = (_Cutter(model, density, links, judge) for links in (faces_of(domain), domain))
+
+    def candidates() -> Iterator[tuple[Part, bool]]:
+        yield whole.search(lightest)
+        part, met = loose.search(lightest)
+        yield replace(part, hinged=True), met
+        if may_mend:
+            part, met = loose.mend()
+            yield replace(part, hinged=whole.drops(part)), met
+
+    found = []
+    for part, met in candidates():
+        found.append((volume(model.structure, part.solid) if met else np.inf, part))
+        if found[-1][0] <= _DEAR * filled:
+            break
+    return min(found, key=lambda each: each[0])[1]
 
 
 class _Cutter:
     """Searches over the volume that a threshold leaves, which is smooth in a sharp design too."""
 
-    def __init__(
-        self, model: Model[Elastic], density: Floats, links: Nodes, meets: Callable[[Part], bool]
-    ) -> None:
-        self._model, self._density, self._links, self._meets = model, density, links, meets
+    def __init__(self, model: Model[Elastic], density: Floats, links: Nodes, judge: Judge) -> None:
+        self._model, self._density, self._links, self._judge = model, density, links, judge
         body = model.structure.body
         self._held = body.supports.fixed.any(axis=1)[body.centres.nodes].any(axis=1)
         self._filled, self._verdicts = volume(model.structure, density), dict[float, bool]()
@@ -108,18 +131,19 @@ class _Cutter:
 
         return float(expit(_bisect(enough, -27, 27, 24)))
 
-    def _cut(self, threshold: float, rtol: float | None = None) -> Part:
-        structure, state = self._model.structure, None
-        solid = joined_to(self._links, self._density >= threshold, self._held)
+    def _cut(self, threshold: float, rtol: float | None = None, cells: Mask | None = None) -> Part:
+        structure, state, above = self._model.structure, None, self._density >= threshold
+        solid = joined_to(self._links, above if cells is None else cells, self._held)
         if structure.comm.allreduce(int(solid.sum())) and structure.carries(solid):
             with suppress(SolverError):
                 state = self._model.analyze(1.0 * solid, rtol)
-        return Part(threshold, 1.0 * solid, 1.0 * solid, state)
+        changed = 0 if cells is None else structure.comm.allreduce(int(np.sum(cells != above)))
+        return Part(threshold, 1.0 * solid, 1.0 * solid, state, changed=changed)
 
     def _passes(self, growth: float) -> bool:
         threshold = self._threshold(growth)
         if threshold not in self._verdicts:
-            self._verdicts[threshold] = self._meets(self._cut(threshold))
+            self._verdicts[threshold] = self._judge.meets(self._cut(threshold))
         return self._verdicts[threshold]
 
     def search(self, lightest: bool) -> tuple[Part, bool]:
@@ -127,11 +151,31 @@ class _Cutter:
         growth, failing = next(filter(self._passes, _GROWTHS), None), 1.0
         if growth is not None and growth > 1:
             failing = _GROWTHS[_GROWTHS.index(growth) - 1]
+        elif growth is None and not all(limit.monotone for limit in self._model.limits):
+            growth = next(filter(self._passes, _THINNINGS), None)
         elif growth is not None and lightest:
             failing = next((less for less in _SAVINGS if not self._passes(less)), 0.0)
             growth = min(each for each in (1, *_SAVINGS) if each > failing)
         chosen = 1.0 if growth is None else _bisect(self._passes, growth, failing, _HALVINGS)
         return self._cut(self._threshold(chosen), CHECK_RTOL), growth is not None
+
+    def drops(self, part: Part) -> bool:
+        """Whether some cells of a part would count as loose."""
+        solid = part.solid > 0
+        loose = solid & ~joined_to(self._links, solid, self._held)
+        return bool(self._links.comm.allreduce(int(loose.sum())))
+
+    def mend(self) -> tuple[Part, bool]:
+        """The part at the dearest threshold, changed cell by cell, and whether it will do."""
+        threshold = self._threshold(_DEAR)
+
+        def judged(cells: Mask) -> Trial:
+            part = self._cut(threshold, cells=cells)
+            terms = self._judge.terms(part)
+            return Trial(part.solid > 0, terms, self._judge.excess(terms))
+
+        cells = mend(self._model, self._density >= threshold, judged, _DEAR * self._filled)
+        return self._cut(threshold, CHECK_RTOL, cells), cells is not None
 
 
 def _bisect(test: Callable[[float], bool], passing: float, failing: float, halvings: int) -> float:
@@ -141,21 +185,19 @@ def _bisect(test: Callable[[float], bool], passing: float, failing: float, halvi
     return passing
 
 
-def cut_bars(
-    truss: Elastic, density: Floats, cutoff: float | None, meets: Callable[[Part], bool]
-) -> Part:
+def cut_bars(truss: Elastic, density: Floats, cutoff: float | None, judge: Judge) -> Part:
     """The truss without its thin bars; by default as many go as leave every target met."""
     largest, parts = float(total(truss.comm, density.max(), MPI.MAX)), []
     for share in _CUTOFFS if cutoff is None else (cutoff,):
         kept = density >= share * largest
         left = np.where(kept, density, _GHOST * largest)
         parts.append(Part(share, kept.astype(float), kept * density, _carrying(truss, left, kept)))
-        if meets(parts[-1]):
+        if judge.meets(parts[-1]):
             return parts[-1]
     return next((part for part in reversed(parts) if part.state is not None), parts[0])
 
 
-def _carrying(truss: Elastic, density: Floats, kept: np.ndarray) -> State | None:
+def _carrying(truss: Elastic, density: Floats, kept: Mask) -> State | None:
     """The solved truss, unless some load pattern has to strain the bars that are gone."""
     try:
         state = truss.analyze(density, CHECK_RTOL)
