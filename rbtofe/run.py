@@ -129,11 +129,11 @@ class Run:
         summary |= {"linear_iterations": solver.iterations}
         if status != "interrupted" and self.spec.output.part:
             with muted():
-                part, summary["solid"] = self._extract(density, estimator)
+                part, summary["solid"] = self._extract(state, estimator)
                 # Under a field the search is rough, and the check shows by how much.
                 excess = max(summaries.target_ratios(summary["solid"]), default=0)
                 if self.model.field is not None and 1.03 < excess < 2:
-                    part, summary["solid"] = self._extract(density, estimator, np.log(excess))
+                    part, summary["solid"] = self._extract(state, estimator, np.log(excess))
         if folder is not None:
             whole = write_design(
                 folder, cells, density, None if part is None else part.solid, self.spec.output.vtu
@@ -153,7 +153,7 @@ class Run:
         return summaries.describe_limits(self.model, state, formulation, safety_factor(spec), check)
 
     def _extract(
-        self, density: Floats, estimator: str, caution: float = 0.0
+        self, state: State, estimator: str, caution: float = 0.0
     ) -> tuple[Part, dict[str, Any]]:
         spec, structure = self.spec, self.model.structure
         method = FORMULATIONS[
@@ -162,12 +162,12 @@ class Run:
         constraints, _ = create_constraints(
             self.model, method, safety_factor(spec), spec.optimize.seed
         )
-        judge = Judge(structure.comm, constraints, caution)
+        lightest, density = spec.optimize.minimize == "volume", state.density
+        judge = Judge(structure.comm, constraints, caution, None if lightest else state)
         if spec.truss is not None:
             part = cut_bars(structure, density, spec.truss.cutoff, judge)
         else:
-            lightest, table = spec.optimize.minimize == "volume", spec.design
-            may_mend = table.projection and not table.mirror and not table.repeat
+            may_mend = spec.design.projection and not (spec.design.mirror or spec.design.repeat)
             part = cut_cells(self.model, density, lightest, judge, may_mend)
         filled = volume(structure, part.density)
         entry = {

@@ -16,7 +16,7 @@ from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.structure import volume
 from rbtofe.optimization.model import Model, Term
 
-_TRIALS = 80  # to add cells, and as many to take some out
+_TRIALS = 80  # to meet the limits, and as many to save volume
 _BATCH = 5e-4  # of the allowed volume
 
 
@@ -38,7 +38,7 @@ class Trial:
 def mend(
     model: Model[Elastic], cells: Mask, judge: Callable[[Mask], Trial], allowed: float
 ) -> Mask | None:
-    """Add batches of cells that help, then take out idle ones down to the `allowed` volume.
+    """Flip batches of cells where that helps, then take out idle ones down to the `allowed` volume.
 
     A batch that does harm is undone, and not tried again. Returns None if the limits stay missed.
     """
@@ -47,8 +47,9 @@ def mend(
         if best.excess == 0 or best.terms is None:
             break
         gains = _gains(model, best, [term for term in best.terms if term.value > 0])
-        batch = _batch(model, -gains, untried & ~best.cells & (gains > 0), _BATCH * allowed)
-        trial, untried = judge(best.cells | batch), untried & ~batch
+        harms = np.where(best.cells, gains, -gains)
+        batch = _batch(model, harms, untried & (harms < 0), _BATCH * allowed)
+        trial, untried = judge(best.cells ^ batch), untried & ~batch
         best = trial if trial.excess < best.excess else best
     if best.excess > 0:
         return None

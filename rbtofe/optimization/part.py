@@ -29,6 +29,7 @@ _SAVINGS = (0.99, 0.96, 0.9, 0.8, 0.6)
 _THINNINGS = (0.997, 0.99, 0.98, 0.96, 0.9)  # where material can do harm
 _HALVINGS = 4
 _DEAR = 1.028
+_SOFTEST = 2
 
 
 @dataclass(frozen=True)
@@ -56,17 +57,23 @@ class Part:
 class Judge:
     """Holds a part to the main constraint of every limit.
 
-    Each probability has to be below its target by the factor exp(`caution`).
+    Each probability has to be below its target by the factor exp(`caution`). A part that is
+    much softer than the `design` has lost a member, even if a lower limit likes that.
     """
 
     comm: MPI.Intracomm
     constraints: Sequence[Constraint]
     caution: float = 0.0
+    design: State | None = None
 
     def terms(self, part: Part) -> list[Term] | None:
         """Those of the constraints; None if the part does not carry the loads."""
         if part.state is None:
             return None
+        if self.design is not None:
+            own, before = (np.diag(each.flexibility) for each in (part.state, self.design))
+            if self.comm.bcast(np.any(own > _SOFTEST * before)):
+                return None
         return [
             each.function.evaluate(part.state, False) for each in self.constraints if each.limit
         ]
@@ -120,7 +127,7 @@ class _Cutter:
         self._model, self._density, self._links, self._judge = model, density, links, judge
         body = model.structure.body
         self._held = body.supports.fixed.any(axis=1)[body.centres.nodes].any(axis=1)
-        self._filled, self._verdicts = volume(model.structure, density), dict[float, bool]()
+        self._filled, self._excesses = volume(model.structure, density), dict[float, float]()
 
     def _threshold(self, growth: float) -> float:
         """The highest that leaves `growth` times the design's volume, or else all there is."""
@@ -140,11 +147,14 @@ class _Cutter:
         changed = 0 if cells is None else structure.comm.allreduce(int(np.sum(cells != above)))
         return Part(threshold, 1.0 * solid, 1.0 * solid, state, changed=changed)
 
-    def _passes(self, growth: float) -> bool:
+    def _excess(self, growth: float) -> float:
         threshold = self._threshold(growth)
-        if threshold not in self._verdicts:
-            self._verdicts[threshold] = self._judge.meets(self._cut(threshold))
-        return self._verdicts[threshold]
+        if threshold not in self._excesses:
+            self._excesses[threshold] = self._judge.excess(self._judge.terms(self._cut(threshold)))
+        return self._excesses[threshold]
+
+    def _passes(self, growth: float) -> bool:
+        return self._excess(growth) == 0
 
     def search(self, lightest: bool) -> tuple[Part, bool]:
         """The part, and whether it meets every target."""
@@ -156,7 +166,10 @@ class _Cutter:
         elif growth is not None and lightest:
             failing = next((less for less in _SAVINGS if not self._passes(less)), 0.0)
             growth = min(each for each in (1, *_SAVINGS) if each > failing)
-        chosen = 1.0 if growth is None else _bisect(self._passes, growth, failing, _HALVINGS)
+        if growth is None:
+            chosen = next((each for each in _GROWTHS if self._excess(each) < np.inf), 1.0)
+        else:
+            chosen = _bisect(self._passes, growth, failing, _HALVINGS)
         return self._cut(self._threshold(chosen), CHECK_RTOL), growth is not None
 
     def drops(self, part: Part) -> bool:
@@ -166,8 +179,13 @@ class _Cutter:
         return bool(self._links.comm.allreduce(int(loose.sum())))
 
     def mend(self) -> tuple[Part, bool]:
-        """The part at the dearest threshold, changed cell by cell, and whether it will do."""
-        threshold = self._threshold(_DEAR)
+        """The searched part that is least over in volume and limits, changed cell by cell."""
+
+        def cost(threshold: float) -> float:
+            size = volume(self._model.structure, 1.0 * (self._density >= threshold))
+            return size / self._filled + self._excesses[threshold]
+
+        threshold = min(self._excesses, key=cost)
 
         def judged(cells: Mask) -> Trial:
             part = self._cut(threshold, cells=cells)

@@ -109,6 +109,8 @@ def verify(
             claimed, verified = check_under_field(model, state, limit, estimates, budgets, seed)
         if not (verified.converged or verified.upper_bound):
             warn(comm, f"{key}: the final check is rough: {verified.message}.")
+        elif verified.upper_bound and verified.pf > 1.05 * (limit.target or 1):
+            warn(comm, f"{key}: no sample failed, but that shows only P_f < {verified.pf:.2g}.")
         if not (claimed.converged or verified.upper_bound or verified.pf == 1):
             warn(comm, f"{key}: {claimed.method} is unconverged: {claimed.message}.")
         elif disagree(claimed, verified):

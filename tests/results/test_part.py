@@ -90,7 +90,7 @@ def test_density_1_on_a_box_gives_its_volume(tmp_path):
 def test_a_projected_design_gives_a_part_that_meets_its_target(folder):
     overrides = {
         "domain.cells": [40, 20],
-        "domain.thickness": 2,
+        "domain.thickness": 1.1,
         "design.projection": True,
         "output": None,
     }
