@@ -16,6 +16,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from rbtofe.results.summary import target_ratios
+
 ROOT = Path(__file__).absolute().parents[1]
 CASES = tomllib.loads(Path(__file__).with_name("cases.toml").read_text("utf-8"))
 PAGE = ROOT / "docs" / "validation.md"
@@ -57,18 +59,19 @@ def read(folder: Path) -> Keys:
     return json.loads((folder / "summary.json").read_text("utf-8"))
 
 
-def ratios(summary: Keys) -> list[float]:
+def ratios(summary: Keys) -> str:
     """The verified probability over the target, of each limit that has one."""
-    entries = [*summary["limits"].values(), summary["system"]]
-    return [
-        each["verified"]["pf"] / each["target_pf"] for each in entries if each and each["target_pf"]
-    ]
+    entries = [each for each in (*summary["limits"].values(), summary["system"]) if each]
+    marks = ("< " * each["verified"]["upper_bound"] for each in entries if each["target_pf"])
+    return ", ".join(
+        f"{mark}{x:.3f}" for mark, x in zip(marks, target_ratios(summary), strict=True)
+    )
 
 
 def misses(case: Keys, summary: Keys, values: dict[str, float], name: str) -> Iterator[str]:
     """What a case has to reach, and does not."""
     value, (low, high) = values[name], case.get("ratio", (0.98, 1.02))
-    if ratios(summary) and not low <= max(ratios(summary)) <= high:
+    if not low <= max(target_ratios(summary), default=1) <= high:
         yield f"P_f {low} to {high}"
     if value > case.get("most", value):
         yield f"at most {case['most']}"
@@ -99,7 +102,7 @@ def published_rows(folder: Path) -> Iterator[list[str]]:
             command(case) + " †" * case.get("inferred", False),
             case.get("published", ""),
             figures[name][1].format(values[name]),
-            ", ".join(f"{ratio:.3f}" for ratio in ratios(summary)),
+            ratios(summary),
             f"{summary['iterations']}{'*' * (summary['status'] != 'converged')}",
             f"MISSED: {'; '.join(missed)}" if missed else "reached",
         ]
@@ -117,9 +120,9 @@ def projected_rows(folder: Path) -> Iterator[list[str]]:
     for name, case in PROJECTED.items():
         summary = read(folder / f"projected-{name}")
         part, growth = summary["solid"], summary["solid"]["volume"] / summary["volume"]
-        shown = (", ".join(f"{ratio:.3f}" for ratio in ratios(each)) for each in (summary, part))
-        verdict = "reached" if summary["met"] and part["met"] and growth <= 1.03 else "MISSED"
-        yield [command(case), *shown, f"{growth:.3f}", verdict]
+        shown, worst = map(ratios, (summary, part)), max(target_ratios(part))
+        met = summary["met"] and part["met"] and worst <= 1.1 and growth <= 1.03
+        yield [command(case), *shown, f"{growth:.3f}", "reached" if met else "MISSED"]
 
 
 def main() -> int:
