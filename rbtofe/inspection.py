@@ -30,7 +30,7 @@ from rbtofe.results.output import draw
 from rbtofe.results.whole import Marks
 
 _MEASURES = ("points", "length", "area", "volume")
-_BYTES_PER_RANK = 0.35e9
+_BYTES_PER_RANK = 0.45e9
 
 
 def inspect(

@@ -15,6 +15,7 @@ from rbtofe.reliability.result import Estimate
 
 _TOLERANCE = 1e-8
 _MOST_STARTS = 24
+_MOST_REPEATS = 5  # in a row: on a ring of nearly equal points, each is slow and finds nothing new
 _NEGLIGIBLE = 1e-5  # of the first design point's probability
 _SAME_WAY = np.cos(np.radians(25))
 
@@ -124,8 +125,9 @@ def find_design_points(
     crossings = _fan_crossings(state, seed)
     starts, unfinished = [*hints, origin], []
     found: list[DesignPoint] = []
-    for _ in range(_MOST_STARTS):
-        if not starts and not len(crossings):
+    latest = 0
+    for number in range(_MOST_STARTS):
+        if not starts and (not len(crossings) or (found and number > latest + _MOST_REPEATS)):
             break
         start = starts.pop(0) if starts else crossings[0]
         point = search_design_point(state, start, iterations)
@@ -141,6 +143,7 @@ def find_design_points(
                 starts += [point.u + sign * axes[:, np.argmin(bends)] for sign in (1, -1)]
                 continue
             found.append(point)
+            latest = number
             # Crossings behind the point's tangent plane are already counted.
             crossings = away_from(
                 crossings[side * crossings @ point.normal < 0.98 * abs(point.beta)], point.u
