@@ -62,10 +62,9 @@ def read(folder: Path) -> Keys:
 def ratios(summary: Keys) -> str:
     """The verified probability over the target, of each limit that has one."""
     entries = [each for each in (*summary["limits"].values(), summary["system"]) if each]
-    marks = ("< " * each["verified"]["upper_bound"] for each in entries if each["target_pf"])
-    return ", ".join(
-        f"{mark}{x:.3f}" for mark, x in zip(marks, target_ratios(summary), strict=True)
-    )
+    bounds = (each["verified"]["upper_bound"] for each in entries if each["target_pf"])
+    pairs = zip(bounds, target_ratios(summary), strict=True)
+    return ", ".join(f"< {max(x, 0.001):.3f}" if bound else f"{x:.3f}" for bound, x in pairs)
 
 
 def misses(case: Keys, summary: Keys, values: dict[str, float], name: str) -> Iterator[str]:

@@ -42,6 +42,7 @@ def correct_estimate(
     most = min(most, FEWEST_SAMPLES) if rough.pf < 1e-9 else most
     # Sums of the true and the modelled share, of their products, and of the squared gaps g − ĝ.
     sums, products, gaps, solves, error = np.zeros(2), np.zeros((2, 2)), 0.0, 0, np.inf
+    lapses = 0.0  # the squared gaps where g is the worse
     while solves < most and (error > _STANDARD_ERROR or solves < FEWEST_SAMPLES):
         t = outer.draw(1, rng)
         u, log_weights = t, outer.log_weights(t)
@@ -58,6 +59,7 @@ def correct_estimate(
             values, solves = solve(t[0], rng)(u), solves + 1
             shares[0] += (np.mean(weights * (values <= 0)) - shares[1]) / chance
             gaps += (values[closest] - guesses[closest]) ** 2
+            lapses += min(values[closest] - guesses[closest], 0) ** 2
         sums, products = sums + shares, products + np.outer(shares, shares)
         if (sums > 0).all():
             # One more sample that disagrees could always be next.
@@ -65,7 +67,7 @@ def correct_estimate(
             error = np.sqrt(max(relative @ products @ relative, 0) + unseen**2)
     if not np.isfinite(error):
         # No true sample failed. The bound is the model's, once it errs by five times what was seen.
-        shift = 5 * np.sqrt(gaps / solves)
+        shift = 5 * np.sqrt(lapses / solves)
         moved = LimitState(lambda x: model.physical(x) - shift, model.variables)
         moved.negligible = 1.0
         bound = max((importance_sampling(moved, points, 0).ci95 or (0, 1))[1], rough.pf)
