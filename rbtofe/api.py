@@ -18,14 +18,17 @@ from rbtofe.geometry.ground import Ground
 from rbtofe.optimization.formulations import FORMULATIONS
 from rbtofe.optimization.loop import Iteration, minimize
 from rbtofe.problem.forms import FormsProblem
+from rbtofe.problem.model import Choices
 from rbtofe.problem.reader import check_table, read_toml, validate
 from rbtofe.problem.schema import Settings
 from rbtofe.problem.task import build_task, configure, with_scales
 from rbtofe.problem.variables import Variables
 from rbtofe.reliability.methods import METHODS
 from rbtofe.results.fields import cell_function, nodal_function
-from rbtofe.results.stored import read_density
+from rbtofe.results.part_files import read_part
+from rbtofe.results.stored import is_on_grid, read_density
 from rbtofe.run import Outcome, Run, start_run
+from rbtofe.study import Design
 
 type PathName = str | PathLike[str]
 
@@ -46,7 +49,9 @@ class Problem:
     @property
     def tables(self) -> dict[str, Any]:
         """A copy of all its keys, with the defaults filled in."""
-        return self._spec.model_dump(mode="json", exclude_none=True)
+        tables = self._spec.model_dump(mode="json", exclude_none=True)
+        tables["design"].setdefault("projection", None)  # its default waits for the geometry
+        return tables
 
 
 @dataclass(frozen=True)
@@ -78,6 +83,11 @@ class Result:
     def status(self) -> str:
         """One of "converged", "max_iterations", "infeasible", "interrupted" and "assessed"."""
         return str(self.summary["status"])
+
+    @property
+    def verdict(self) -> str:
+        """One of "met", "missed" and "unproven"."""
+        return str(self.summary["verdict"])
 
     @property
     def met(self) -> bool:
@@ -164,9 +174,11 @@ def optimize(
             run.record(row)
             return callback is not None and callback(row) is True
 
-        status, density = minimize(run.model, task, observe, keeper)
+        status, density = minimize(run.model, task, observe, keeper, run.study.calibration)
         method = configure(spec.optimize, spec.sgd)
-        return _result(run, run.finish(density, status, method.name, method.estimator))
+        return _result(
+            run, run.finish(Design(density, True), status, method.name, method.estimator)
+        )
 
 
 def assess(
@@ -196,20 +208,28 @@ def assess(
     if not isinstance(design, str | PathLike) and not 0 < design <= (1e300 if truss else 1):
         rule = "an area must be above 0" if truss else "a density must be above 0 and at most 1"
         raise InputError(f"--design: {rule}, not {design}.")
-    with start_run(problem._comm, problem._spec, problem._path, out, force) as run:
-        cells = run.model.structure.domain
+    source = Path(design) if isinstance(design, str | PathLike) else None
+    with naming("--design"):
+        grid = None if source is None or truss else is_on_grid(problem._comm, source)
+    choices = Choices(grid, for_part=False, whole=design == 1, grey=source is None and design != 1)
+    with start_run(problem._comm, problem._spec, problem._path, out, force, False, choices) as run:
+        cells, stored = run.model.structure.domain, None
         if isinstance(design, str | PathLike):
             with naming("--design"):
                 density = read_density(Path(design), cells)
+                stored = (
+                    read_part(problem._comm, Path(design)) if run.setup.reason is None else None
+                )
         else:
             density = run.model.design.fill(
                 design / (cells.section if isinstance(cells, Ground) else 1)
             )
-        return _result(run, run.finish(density, "assessed", estimator, estimator))
+        outcome = run.finish(Design(density, False, stored), "assessed", estimator, estimator)
+        return _result(run, outcome)
 
 
 def _result(run: Run, outcome: Outcome) -> Result:
-    body, state, part = run.model.structure.body, outcome.state, outcome.part
+    body, state = run.model.structure.body, outcome.state
     cells, cases, mean = body.cells, run.model.compliances, run.model.variables.mean[None]
     if isinstance(cells, Ground):
         ends = cells.coordinates[cells.cell_nodes]
@@ -222,5 +242,5 @@ def _result(run: Run, outcome: Outcome) -> Result:
         load = cases[case].loading.value(mean)[0] / cases[case].modulus.mean
         return nodal_function(nodes, space, moves @ load)
 
-    solid = None if part is None else cell_function(cells, part.solid, "solid")
+    solid = None if outcome.solid is None else cell_function(cells, outcome.solid, "solid")
     return Result(outcome.summary, cell_function(cells, state.density), None, None, solid, displace)

@@ -212,11 +212,14 @@ def _conclude(result: "Result", folder: Path) -> int:
     return 0 if result.met and result.status != "infeasible" else 3
 
 
-class _Warnings(logging.Handler):
-    """Prints to whatever standard error is at the time, which a live display replaces."""
+class _Messages(logging.Handler):
+    """Prints to whatever the standard streams are at the time, which a live display replaces."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        say(f"rbtofe: warning: {record.getMessage()}", error=True)
+        if record.levelno < logging.WARNING:
+            say(record.getMessage())
+        else:
+            say(f"rbtofe: warning: {record.getMessage()}", error=True)
 
 
 def main() -> NoReturn:
@@ -225,7 +228,8 @@ def main() -> NoReturn:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("rbtofe")
-    logger.addHandler(_Warnings(logging.WARNING))
+    logger.addHandler(_Messages())
+    logger.setLevel(logging.INFO)
     logger.propagate = False
     try:
         status = app(exit_on_error=False, print_error=False) or 0

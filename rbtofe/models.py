@@ -18,13 +18,13 @@ from rbtofe.mechanics.responses import Quantity
 from rbtofe.mechanics.structure import State
 from rbtofe.optimization.loop import Iteration, minimize
 from rbtofe.optimization.model import Model, Term
-from rbtofe.optimization.verification import Check
 from rbtofe.problem.limits import build_system
 from rbtofe.problem.reader import check_table
 from rbtofe.problem.schema import OptimizeTable, SgdTable, SystemTable, TargetTable
 from rbtofe.problem.task import configure, create_task
 from rbtofe.reliability.nataf import RandomVector
 from rbtofe.results.summary import FORMAT, describe_limits, strict
+from rbtofe.verification.check import Check
 
 type Targets = float | Mapping[str, float] | None
 

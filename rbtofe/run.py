@@ -1,10 +1,9 @@
 """One run, from its model to its verified and written result. All of it is collective."""
 
-import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -17,47 +16,57 @@ from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, SolverError, naming
 from rbtofe.common.messages import keeping_warnings, muted
 from rbtofe.common.parallel import Comm, from_root, on_root, warn
+from rbtofe.geometry.simplices import Simplices
 from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.structure import State, volume
-from rbtofe.optimization.formulations import FORMULATIONS, create_constraints
 from rbtofe.optimization.loop import Iteration
 from rbtofe.optimization.model import Model
 from rbtofe.optimization.objectives import ExpectedCompliance
-from rbtofe.optimization.part import Judge, Part, cut_bars, cut_cells
-from rbtofe.optimization.verification import CHECK_RTOL, Check
-from rbtofe.problem.model import build_model
+from rbtofe.part.fitter import FittedPart
+from rbtofe.problem.model import Choices, Setup, set_up
 from rbtofe.problem.schema import Settings
-from rbtofe.problem.task import build_objective, safety_factor
+from rbtofe.problem.task import build_objective
 from rbtofe.reliability.costly import FEWEST_SAMPLES
 from rbtofe.results import summary as summaries
+from rbtofe.results.checkpoint import read_head
 from rbtofe.results.folder import CHECKPOINT, HISTORY, check_folder, clear_folder
 from rbtofe.results.history import append_history
 from rbtofe.results.output import write_design, write_presentation
-from rbtofe.results.restart import Restart
+from rbtofe.results.part_files import write_part
+from rbtofe.results.restart import Restart, changed_keys
+from rbtofe.results.whole import WholeDesign
+from rbtofe.study import Design, Study
+from rbtofe.verification.check import CHECK_RTOL, Check
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A finished run: its summary, its solved design, and its part."""
+    """A finished run: its summary, its solved design, and 1 on the owned cells of its part."""
 
     summary: dict[str, Any]
     state: State
-    part: Part | None
+    solid: Floats | None
 
 
 @dataclass
 class Run:
-    """A built model, and the folder that its results go to, if there is one."""
+    """A built problem, and the folder that its results go to, if there is one."""
 
-    model: Model[Elastic]
+    setup: Setup
+    study: Study
     spec: Settings
+    _stated: Settings
     _folder: Path | None
     _began: float
     _warnings: list[str]
     _iterations: int = 0
     _phases: dict[str, float] = field(default_factory=dict)
     _cleared: bool = False
-    _samples: int = sys.maxsize
+
+    @property
+    def model(self) -> Model[Elastic]:
+        """That on the optimizer's cells."""
+        return self.setup.model
 
     def keeper(self, resume: bool, force: bool) -> Restart | None:
         """What keeps the checkpoints; if `resume`, it goes on from any in the folder."""
@@ -76,10 +85,11 @@ class Run:
                 "phases": self._phases,
                 "solves": [solver.solves, solver.iterations],
                 "scales": self.spec.optimize.model_dump(include={"mean_scale", "std_scale"}),
+                "choices": [self.setup.choices.grid, self.setup.choices.for_part],
             }
 
-        tables = self.spec.model_dump(mode="json", exclude_defaults=True)
-        restart = Restart(self.model, tables, path, extras)
+        tables = self._stated.model_dump(mode="json", exclude_defaults=True)
+        restart = Restart(self.model, tables, path, extras, self.study.calibration)
         if not (resume and from_root(comm, path.exists)):
             return restart
         try:
@@ -108,115 +118,135 @@ class Run:
             self._cleared = True
             on_root(comm, partial(append_history, self._folder / HISTORY, row))
 
-    def finish(self, density: Floats, status: str, method: str, estimator: str) -> Outcome:
-        """Check a design independently, extract its part, and write both."""
-        structure, folder = self.model.structure, self._folder
-        comm, cells = structure.comm, structure.domain
+    def finish(self, design: Design, status: str, method: str, estimator: str) -> Outcome:
+        """Write a design, cut its part, check that independently, and write it too."""
+        structure, folder, table = self.model.structure, self._folder, self.spec.optimize
         if folder is not None and not self._iterations:
-            on_root(comm, partial(clear_folder, folder))
-        part: Part | None = None
-        if status == "interrupted":  # a scheduler's patience is short
-            self._samples = FEWEST_SAMPLES
+            on_root(structure.comm, partial(clear_folder, folder))
+        if self.study.calibration is not None:
+            self.study.calibration.release()
+        stopped, fitted = status == "interrupted", self.setup.reason is None
+        # A scheduler's patience is short, and the cells' own probability only a footnote to a part's.
+        check = Check(estimator, table.seed, table.check_samples)
+        brief = replace(check, samples=min(check.samples, FEWEST_SAMPLES))
+        solid = 1.0 * (design.density > 0.5) if fitted and not stopped else None
+        # Whatever goes wrong with the part, the design is there.
+        whole = self._write_design(design, solid) if fitted else None
         try:
-            state = structure.analyze(density, CHECK_RTOL)
-            summary = self._summarize(state, status, method, estimator)
+            state = structure.analyze(design.density, CHECK_RTOL)
+            with muted() if fitted else suppress():
+                standing = self.study.standing(
+                    self.model, state, brief if stopped or fitted else check
+                )
         except SolverError:
-            if folder is not None:
-                write_design(folder, cells, density, None, self.spec.output.vtu)
+            self._write_design(design, None)
             raise
-        whole, solver = None, structure.solver
-        summary |= {"solver": solver.method, "linear_solves": solver.solves}
-        summary |= {"linear_iterations": solver.iterations}
-        if status != "interrupted" and self.spec.output.part:
-            with muted():
-                part, summary["solid"] = self._extract(state, estimator)
-                # Under a field the search is rough, and the check shows by how much.
-                excess = max(summaries.target_ratios(summary["solid"]), default=0)
-                if self.model.field is not None and 1.03 < excess < 2:
-                    part, summary["solid"] = self._extract(state, estimator, np.log(excess))
-        if folder is not None:
-            whole = write_design(
-                folder, cells, density, None if part is None else part.solid, self.spec.output.vtu
-            )
-        summary["seconds"] = time.perf_counter() - self._began
-        summary = comm.bcast(summaries.strict(summary))
-        if folder is not None:
-            write_presentation(folder, self.model, state, whole, summary)
-            on_root(comm, partial(summaries.write_summary, folder / "summary.json", summary))
-        return Outcome(summary, state, part)
-
-    def _standing(self, state: State, estimator: str) -> dict[str, Any]:
-        spec, formulation = self.spec, FORMULATIONS[self.spec.optimize.method]
-        check = Check(
-            estimator, spec.optimize.seed, min(self._samples, spec.optimize.check_samples)
-        )
-        return summaries.describe_limits(self.model, state, formulation, safety_factor(spec), check)
-
-    def _extract(
-        self, state: State, estimator: str, caution: float = 0.0
-    ) -> tuple[Part, dict[str, Any]]:
-        spec, structure = self.spec, self.model.structure
-        method = FORMULATIONS[
-            "deterministic" if spec.optimize.method == "deterministic" else "auto"
-        ]
-        constraints, _ = create_constraints(
-            self.model, method, safety_factor(spec), spec.optimize.seed
-        )
-        lightest, density = spec.optimize.minimize == "volume", state.density
-        judge = Judge(structure.comm, constraints, caution, None if lightest else state)
-        if spec.truss is not None:
-            part = cut_bars(structure, density, spec.truss.cutoff, judge)
+        summary = self._summarize(state, status, method, standing)
+        part: FittedPart | None = None
+        outline: Simplices | None = None
+        if fitted and stopped:
+            summaries.leave_unproven(summary, "the run was interrupted before its part was checked")
+        elif fitted:
+            part = self._add_part(summary, design, check)
         else:
-            may_mend = spec.design.projection and not (spec.design.mirror or spec.design.repeat)
-            part = cut_cells(self.model, density, lightest, judge, may_mend)
-        filled = volume(structure, part.density)
-        entry = {
-            "threshold": part.threshold,
-            "volume": filled,
-            "volume_fraction": filled / volume(structure),
-            "cells": structure.comm.allreduce(int(part.solid.sum())),
-            "mechanism": part.state is None,
-            "hinged": part.hinged,
-            "changed": part.changed,
-        }
-        if part.state is None:
-            return part, entry | {"met": False, "limits": {}, "system": None}
-        return part, entry | self._standing(part.state, estimator)
+            if not stopped and self.spec.output.part:
+                with suppress(SolverError):
+                    cut, summary["solid"] = self.study.on_cells(state, check)
+                    solid, outline = cut.solid, self.study.outline(design, cut) if folder else None
+            whole = self._write_design(design, solid)
+        self._judge_volume(summary)
+        if folder is not None:
+            summary = structure.comm.bcast(summaries.strict(summary))
+            shown = outline if part is None else write_part(folder, part, summary)
+        summary["seconds"] = time.perf_counter() - self._began
+        summary = structure.comm.bcast(summaries.strict(summary | {"warnings": self._warnings}))
+        if folder is not None:
+            judged = (self.model, state) if part is None else (part.model, part.state)
+            write_presentation(folder, *judged, whole, shown, summary)
+            on_root(
+                structure.comm, partial(summaries.write_summary, folder / "summary.json", summary)
+            )
+        return Outcome(summary, state, solid)
 
-    def _summarize(self, state: State, status: str, method: str, estimator: str) -> dict[str, Any]:
-        spec, model, structure = self.spec, self.model, self.model.structure
-        standing = self._standing(state, estimator)
-        filled, allowed = volume(structure, state.density), spec.optimize.volume_fraction or np.inf
-        fraction = filled / volume(structure)
-        too_full = bool(self._iterations) and fraction > 1.001 * allowed
-        if too_full:
-            warn(structure.comm, f"optimize.volume_fraction: the design fills {fraction:.4g}.")
-        objective, moments = build_objective(model, spec), None
+    def _write_design(self, design: Design, solid: Floats | None) -> WholeDesign | None:
+        if self._folder is None:
+            return None
+        body, fields = self.model.structure.body, {} if solid is None else {"solid": solid}
+        if isinstance(body.shares, np.ndarray):
+            fields["share"] = body.shares
+        return write_design(self._folder, body.cells, design.density, fields, self.spec.output.vtu)
+
+    def _add_part(self, summary: dict[str, Any], design: Design, check: Check) -> FittedPart | None:
+        """Put the fitted part's figures in the place of the cells', or say why there are none."""
+        try:
+            part, entries = self.study.fitted(design, check)
+        except SolverError as error:
+            warn(self.model.structure.comm, f"the part could not be checked: {error}.")
+            summaries.leave_unproven(summary, f"the part could not be checked ({error})")
+            return None
+        for name, entry in summaries.named_entries(entries).items():
+            entry["on_cells"] = summaries.named_entries(summary)[name]["on_cells"]
+        whole, verdicts = (
+            volume(self.model.structure),
+            {k: v for k, v in entries.items() if k != "fitted"},
+        )
+        solid = summaries.describe_solid(
+            part.contour.level, part.volume, whole, part.mesh.cell_count
+        )
+        summary |= entries | self._figures(part.model, part.state) | {"solid": solid | verdicts}
+        summary |= {"basis": "fitted", "volume_fraction": part.volume / whole}
+        return part
+
+    def _judge_volume(self, summary: dict[str, Any]) -> None:
+        fraction, allowed = summary["volume_fraction"], self.spec.optimize.volume_fraction
+        if self._iterations and allowed and fraction > 1.001 * allowed:
+            warn(
+                self.model.structure.comm,
+                f"optimize.volume_fraction: the design fills {fraction:.4g}.",
+            )
+            summary |= {"met": False, "verdict": "missed"}
+
+    def _figures(self, model: Model[Elastic], state: State) -> dict[str, Any]:
+        objective, filled = (
+            build_objective(model, self.spec),
+            volume(model.structure, state.density),
+        )
+        value, moments = filled, None
         if isinstance(objective, ExpectedCompliance):
             value, moments = objective.describe(state)
-        else:
-            value = objective.evaluate(state, True).value
+        return {"objective": value, "compliance": moments, "volume": filled}
+
+    def _summarize(
+        self, state: State, status: str, method: str, standing: dict[str, Any]
+    ) -> dict[str, Any]:
+        model, structure = self.model, self.model.structure
+        figures, solver = self._figures(model, state), structure.solver
         return {
             "format": summaries.FORMAT,
             "status": status,
-            "met": standing["met"] and not too_full,
+            "met": standing["met"],
+            "verdict": standing["verdict"],
+            "basis": "cells",
+            "reason": self.setup.reason,
             "method": method,
             "iterations": self._iterations,
-            "objective": value,
-            "compliance": moments,
-            "volume": filled,
-            "volume_fraction": fraction,
+            **figures,
+            "volume_fraction": figures["volume"] / volume(structure),
             "cells": structure.domain.cell_count,
             "dofs": structure.unknowns,
             "ranks": structure.comm.size,
-            **dict.fromkeys(("solver", "linear_solves", "linear_iterations", "seconds")),
+            "solver": solver.method,
+            "linear_solves": solver.solves,
+            "linear_iterations": solver.iterations,
+            "seconds": None,
             "phases": self._phases,
             "field": summaries.describe_field(model),
             "limits": standing["limits"],
             "system": standing["system"],
+            "fitted": None,
             "solid": None,
-            "warnings": self._warnings,
-            "problem": spec.model_dump(mode="json", exclude_none=True),
+            "warnings": [],
+            "problem": self.spec.model_dump(mode="json", exclude_none=True),
             "versions": summaries.library_versions(),
         }
 
@@ -229,16 +259,30 @@ def start_run(
     out: str | PathLike[str] | None,
     force: bool,
     resume: bool = False,
+    choices: Choices | None = None,
 ) -> Iterator[Run]:
-    """Check the results folder, and build the model of the problem file at `path`."""
+    """Check the results folder, and build the problem of the file at `path`."""
     began, folder = time.perf_counter(), None if out is None else Path(out)
     if folder is not None:
         on_root(
             comm, lambda: check_folder(folder, force or (resume and (folder / CHECKPOINT).exists()))
         )
+        choices = _kept_choices(comm, spec, folder / CHECKPOINT) if resume else choices
     with keeping_warnings() as warnings, threadpool_limits(1):  # the ranks already fill the cores
         with naming(path.name):
-            model = build_model(comm, spec, path.parent)
-        yield Run(model, spec, folder, began, warnings)
+            setup = set_up(comm, spec, path.parent, choices or Choices())
+        study = Study(setup)
+        yield Run(setup, study, setup.spec, spec, folder, began, warnings)
         # Destroying is collective, so it is left to PETSc after an error on one rank.
-        model.destroy()
+        study.destroy()
+        setup.model.destroy()
+
+
+def _kept_choices(comm: Comm, spec: Settings, path: Path) -> Choices | None:
+    """Those of a checkpoint of this problem. One that states none is on a mesh, and plain."""
+    if from_root(comm, path.exists):
+        with suppress(InputError):  # resuming says what is wrong with it
+            head = read_head(comm, path)
+            if not changed_keys(spec.model_dump(mode="json", exclude_defaults=True), head):
+                return Choices(*head["extras"].get("choices", (False, False)))
+    return None

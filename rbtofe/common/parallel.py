@@ -50,6 +50,12 @@ def warn(comm: Comm, message: str) -> None:
         logging.getLogger("rbtofe").warning(message)
 
 
+def inform(comm: Comm, message: str) -> None:
+    """Log once, from rank 0, what a long step is doing."""
+    if comm.rank == 0:
+        logging.getLogger("rbtofe").info(message)
+
+
 def memory(comm: Comm) -> float:
     """Bytes of memory that all the ranks may use, under any limit of a container or of ulimit."""
     shared = psutil.virtual_memory().total

@@ -15,6 +15,7 @@ from rbtofe.design.neighbours import Neighbours
 from rbtofe.geometry.domain import Domain
 
 _PAIRS_PER_POINT = 30  # that cost as much as one point of a transform
+_SMOOTH = 20  # the radius in cells from which a lattice sums the cone as its integral does
 _BYTES_PER_PAIR = 24  # twice what it takes, which leaves room for the rest of the run
 
 
@@ -23,6 +24,9 @@ class ConeFilter:
 
     c and v are the cells' centres and volumes. A rank stores w once for each pair of cells,
     unless a convolution is quicker. All calls are collective.
+
+    Attributes:
+        coverage: The share of each owned cell's cone that lies in the domain.
     """
 
     def __init__(self, domain: Domain, radius: float) -> None:
@@ -55,6 +59,13 @@ class ConeFilter:
         self._values = dolfinx.la.vector(cells)
         self._volumes = domain.volumes
         self._sums = self._spread(domain.volumes)
+        whole = np.pi / 3 * radius**domain.dim
+        if spacing is not None and radius < _SMOOTH * spacing.min():
+            reach = (radius / spacing).astype(int)
+            steps = np.indices(2 * reach + 1).reshape(domain.dim, -1).T - reach
+            weights = np.maximum(1 - np.linalg.norm(steps * spacing, axis=1) / radius, 0)
+            whole = weights.sum() * spacing.prod()
+        self.coverage: Floats = np.minimum(self._sums / whole, 1)
 
     def _spread(self, values: Floats) -> Floats:
         self._values.array[: len(values)] = values

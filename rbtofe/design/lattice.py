@@ -18,7 +18,8 @@ def lattice_spacing(domain: Domain) -> Floats | None:
     first = np.ptp(domain.coordinates[domain.cell_nodes[:1]], axis=1)
     spacing = total(domain.comm, first.max(axis=0, initial=0), MPI.MAX)
     places = (domain.midpoints - domain.lower) / spacing - 0.5
-    misfits = (places - places.round(), domain.volumes / spacing.prod() - 1)
+    first, last = (domain.coordinates[domain.cell_nodes[:, at]] for at in (0, -1))
+    misfits = (places - places.round(), np.abs(last - first) / spacing - 1)
     fits = all(np.abs(misfit).max(initial=0) < 1e-7 for misfit in misfits)
     return spacing if domain.comm.allreduce(fits, MPI.LAND) else None
 

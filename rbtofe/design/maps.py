@@ -5,7 +5,9 @@ from typing import Protocol
 import numpy as np
 
 from rbtofe.common.arrays import Floats, Mask
-from rbtofe.design.projection import Heaviside
+from rbtofe.design.projection import Heaviside, step
+
+_HELD = 0.8  # the level at which a solid cell stays inside the part, however empty the next is
 
 
 class DesignMap(Protocol):
@@ -48,15 +50,33 @@ class Chain:
 class PassiveRegions:
     """Design variables on the free cells, filtered together with the solid and void ones.
 
-    Solid and void cells keep density 1 and 0 after the filter and any projection.
+    Solid and void cells keep density 1 and 0 after the filter and any projection. Under a least
+    member size, the responses see an eroded design and the volume a dilated one.
+
+    Attributes:
+        projection: It, if there is one.
+        free: The owned cells that are designed.
+        built: Of the last `forward`, the density that is neither eroded nor dilated.
+        bulk: Likewise, the dilated density.
+        correction: The fitted part's volume over that of `built`.
     """
 
     def __init__(
-        self, smoothing: Chain, solid: Mask, void: Mask, projection: Heaviside | None = None
+        self,
+        smoothing: Chain,
+        solid: Mask,
+        void: Mask,
+        projection: Heaviside | None = None,
+        dilation: float | None = None,
     ) -> None:
-        self._smoothing = Chain(*smoothing.maps, *filter(None, [projection]))
-        self._solid, self.projection = solid, projection
-        self.free = ~(solid | void)
+        self._smoothing, self._solid, self._dilation = smoothing, solid, dilation
+        self.projection, self.free, self.correction = projection, ~(solid | void), 1.0
+        self.built = self.bulk = self._filtered = self._bulk_slopes = self.fill(1.0)
+
+    @property
+    def erodes(self) -> bool:
+        """Whether there is a least member size."""
+        return self._dilation is not None
 
     def fill(self, values: Floats | float) -> Floats:
         """A density with `values` on the free cells, unfiltered. Not collective."""
@@ -65,12 +85,32 @@ class PassiveRegions:
         return density
 
     def forward(self, values: Floats) -> Floats:
-        """The physical density."""
-        return self.fill(self._smoothing.forward(self.fill(values))[self.free])
+        """The density that is analysed."""
+        self._filtered = density = self._smoothing.forward(self.fill(values))
+        if self.projection is not None:
+            density = self.projection.forward(density)
+        self.built = self.bulk = density = self.fill(density[self.free])
+        if self.projection is not None and self._dilation is not None:
+            sharpness = self.projection.sharpnesses[self.projection.stage]
+            self.built = self.fill(step(self._filtered[self.free], sharpness, 0.5)[0])
+            bulk, self._bulk_slopes = step(self._filtered, sharpness, self._dilation)
+            self.bulk = self.fill(bulk[self.free])
+        return density
 
-    def adjoint(self, gradient: Floats) -> Floats:
-        """A gradient in the design variables from one in the density."""
+    def adjoint(self, gradient: Floats, bulk: Floats | None = None) -> Floats:
+        """A gradient in the design variables from one in the density, and any in `bulk`."""
+        if self.projection is not None:
+            gradient = self.projection.adjoint(gradient)
+        if bulk is not None:
+            gradient = gradient + self._bulk_slopes * bulk
         return self._smoothing.adjoint(np.where(self.free, gradient, 0))[self.free]
+
+    def level_values(self) -> Floats:
+        """The last filtered design, whose contour at ½ is the part's surface. Not collective."""
+        held = np.where(
+            self._solid, np.maximum(self._filtered, _HELD), np.minimum(self._filtered, 1 - _HELD)
+        )
+        return np.where(self.free, self._filtered, held)
 
     def destroy(self) -> None:
         """Free the filter."""

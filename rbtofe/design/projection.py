@@ -9,22 +9,32 @@ SHARPNESSES = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
 _TRACE = 1e-6
 
 
+def step(values: Floats, sharpness: float, threshold: Floats | float) -> tuple[Floats, Floats]:
+    """(tanh βη + tanh β(x − η)) / (tanh βη + tanh β(1 − η)), and its slope in x."""
+    steps, below = np.tanh(sharpness * (values - threshold)), np.tanh(sharpness * threshold)
+    span = below + np.tanh(sharpness * (1 - threshold))
+    slopes = (1 - _TRACE) * sharpness * (1 - steps**2) / span + _TRACE
+    return np.clip((1 - _TRACE) * (below + steps) / span + _TRACE * values, 0, 1), slopes
+
+
 class Heaviside:
-    """The `DesignMap` ½ + tanh(β (x − ½)) / (2 tanh(β / 2)). Nothing here is collective.
+    """The `DesignMap` `step`, by default about ½. Nothing here is collective.
 
     Attributes:
-        stage: The index of β in `SHARPNESSES`.
+        sharpnesses: Its β in each stage of a continuation.
+        stage: The present one.
     """
 
-    def __init__(self) -> None:
+    def __init__(
+        self, sharpnesses: tuple[float, ...] = SHARPNESSES, threshold: Floats | float = 0.5
+    ) -> None:
+        self.sharpnesses, self._threshold = sharpnesses, threshold
         self.stage, self._slopes = 0, np.empty(0)
 
     def forward(self, values: Floats) -> Floats:
         """See `DesignMap`."""
-        sharpness = SHARPNESSES[self.stage]
-        steps, span = np.tanh(sharpness * (values - 0.5)), 2 * np.tanh(sharpness / 2)
-        self._slopes = (1 - _TRACE) * sharpness * (1 - steps**2) / span + _TRACE
-        return np.clip((1 - _TRACE) * (0.5 + steps / span) + _TRACE * values, 0, 1)
+        projected, self._slopes = step(values, self.sharpnesses[self.stage], self._threshold)
+        return projected
 
     def adjoint(self, gradient: Floats) -> Floats:
         """See `DesignMap`."""

@@ -51,9 +51,9 @@ def extract_mesh(numbered: bool, solids: Mapping[int, list[int]]) -> MeshData:
 
     groups, known = [], np.zeros(len(node_tags), bool)
     known[np.searchsorted(node_tags, used)] = True
-    for names, group_dim, entities in _sets(dim if numbered else 0, solids):
+    for names, group_dim, entities in entity_sets(dim if numbered else 0, solids):
         if group_dim == 0:
-            places = [_place(entity)[:dim] for entity in entities]
+            places = [point_place(entity)[:dim] for entity in entities]
             groups.append(Group(names, 0, np.reshape(places, (-1, dim))))
             continue
         rows = _elements(group_dim, entities, split) if group_dim <= dim else np.empty((0, 0), int)
@@ -65,7 +65,7 @@ def extract_mesh(numbered: bool, solids: Mapping[int, list[int]]) -> MeshData:
     return MeshData(CELL_TYPES[dim, cells.shape[1]], points, cells, tuple(groups), tuple(notes))
 
 
-def _sets(
+def entity_sets(
     dim: int, solids: Mapping[int, list[int]]
 ) -> Iterator[tuple[tuple[str, ...], int, list[int]]]:
     """The names, dimension and entities of each group, and of the bodies and faces of `dim`."""
@@ -101,7 +101,8 @@ def _identity(rows: Indices) -> np.ndarray:
     return ordered.view(f"V{ordered.itemsize * rows.shape[1]}").ravel()
 
 
-def _place(point: int) -> Floats:
+def point_place(point: int) -> Floats:
+    """The coordinates of one of the geometry's points."""
     coordinates = gmsh.model.mesh.getNodes(0, point)[1]
     if len(coordinates):
         return coordinates[:3]

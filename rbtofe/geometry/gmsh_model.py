@@ -3,7 +3,8 @@
 import re
 import resource
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import gmsh
@@ -28,6 +29,21 @@ def read_gmsh(
         memory: The bytes that the run may use.
         numbered: Whether each curve, surface and solid is a group too.
     """
+    with opened(path, size, parameters, memory) as solids:
+        dim = gmsh.model.getDimension()
+        if path.suffix.lower() != ".msh" and not len(gmsh.model.mesh.getElementTypes(dim)):
+            _generate(dim, memory)
+        return extract_mesh(numbered, solids)
+
+
+@contextmanager
+def opened(
+    path: Path, size: float | None, parameters: Mapping[str, float], memory: float
+) -> Iterator[dict[int, list[int]]]:
+    """Make a file Gmsh's model, and give the volumes of each of its solids.
+
+    Gmsh's errors inside become `InputError`s in its own words.
+    """
     # No estimate sees a script's own counts of cells. Better that Gmsh stops than the machine.
     soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
     if soft == resource.RLIM_INFINITY:
@@ -40,13 +56,12 @@ def read_gmsh(
         try:
             solids = {}
             if path.suffix.lower() == ".geo":
-                _mesh_script(path, Path(scratch), size, parameters, memory)
+                _open_script(path, Path(scratch), size, parameters)
             elif path.suffix.lower() in CAD_SUFFIXES:
                 solids = open_cad(path, size)
-                _generate(gmsh.model.getDimension(), memory)
             else:
                 gmsh.open(str(path))
-            return extract_mesh(numbered, solids)
+            yield solids
         except Exception as error:
             if type(error) is not Exception:  # Gmsh raises the plain kind
                 raise
@@ -56,8 +71,8 @@ def read_gmsh(
             raise InputError(f"Gmsh says: {words}") from None
 
 
-def _mesh_script(
-    path: Path, scratch: Path, size: float | None, parameters: Mapping[str, float], memory: float
+def _open_script(
+    path: Path, scratch: Path, size: float | None, parameters: Mapping[str, float]
 ) -> None:
     if size is not None:
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)
@@ -69,8 +84,6 @@ def _mesh_script(
     if size is not None and gmsh.option.getNumber("Mesh.MeshSizeMax") != size:
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)
         gmsh.model.mesh.clear()
-    if len(gmsh.model.mesh.getElementTypes(dim)) == 0:
-        _generate(dim, memory)
 
 
 def _generate(dim: int, memory: float) -> None:

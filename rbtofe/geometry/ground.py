@@ -85,7 +85,7 @@ class Ground(Cells):
         found = np.zeros(len(self.coordinates), bool)
         if not is_named(selector):
             found = within(self, selector, self.coordinates)
-        for region in find_group(self._domain, selector) if is_named(selector) else ():
+        for region in find_group(self._domain.groups, selector) if is_named(selector) else ():
             if region.points is None:
                 found |= touching(self._domain, self.coordinates, self._reach, region)
             else:

@@ -32,7 +32,7 @@ def select_nodes(domain: Domain, selector: Selector) -> Mask:
             raise _nothing_there(domain)
         return nodes
     listed = [np.empty(0, int)]
-    for region in find_group(domain, selector):
+    for region in find_group(domain.groups, selector):
         if region.points is not None:
             listed += [nearest_node(domain, point) for point in region.points]
         else:
@@ -55,7 +55,7 @@ def select_region(domain: Domain, selector: Selector, *, boundary: bool = False)
     With `boundary`, the region is the outer facets alone, if it holds any.
     """
     if is_named(selector):
-        regions = find_group(domain, selector)
+        regions = find_group(domain.groups, selector)
         return max(regions, key=lambda one: (boundary and one.dim == domain.dim - 1, one.dim))
     assert not isinstance(selector, str)
     pinned = sum(ends[0] == ends[1] for key, ends in selector.items() if key in AXES)
@@ -87,27 +87,25 @@ def outer_facets(domain: Domain) -> Indices:
     return dolfinx.mesh.exterior_facet_indices(domain.mesh.topology)
 
 
-def find_group(domain: Domain, name: Selector) -> list[Region]:
+def find_group(groups: Mapping[str, list[Region | None]], name: Selector) -> list[Region]:
     """The regions of a physical group, one for each of its dimensions; or that of some entities."""
     if not isinstance(name, str):
         ((kind, numbers),) = name.items()
         keys = [f"{kind} {number}" for number in numbers]
-        if missing := [key for key in keys if key not in domain.groups]:
+        if missing := [key for key in keys if key not in groups]:
             raise InputError(
                 f"the geometry has no {missing[0]}. `rbtofe check` lists and draws them."
             )
-        parts = [find_group(domain, key)[0] for key in keys]
+        parts = [find_group(groups, key)[0] for key in keys]
         return [Region(parts[0].dim, np.unique(np.concatenate([part.entities for part in parts])))]
-    alike = [other for other in domain.groups if other.lower() == name.lower()]
-    if name not in domain.groups and len(alike) != 1:
-        names = [
-            other for other in domain.groups if not other.split()[-1].isdigit()
-        ] or domain.groups
+    alike = [other for other in groups if other.lower() == name.lower()]
+    if name not in groups and len(alike) != 1:
+        names = [other for other in groups if not other.split()[-1].isdigit()] or groups
         raise InputError(
             f"there is no physical group {name!r}. {suggest(name, names)} "
             "Coordinates, such as { x = 0 }, also select a region."
         )
-    regions = domain.groups[name if name in domain.groups else alike[0]]
+    regions = groups[name if name in groups else alike[0]]
     if name.isdigit() and len(regions) > 1:
         raise InputError(f"groups of several dimensions have the number {name}. Use a name.")
     if any(region is None for region in regions):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from math import prod
 from pathlib import Path
+from typing import Any
 
 import basix.ufl
 import dolfinx
@@ -17,6 +18,8 @@ from rbtofe.geometry.box import BOX_CELLS, box_data
 from rbtofe.geometry.domain import Domain, Region
 from rbtofe.geometry.mesh_data import BYTES_PER_CELL, SIZE_REMEDY, Group, MeshData
 from rbtofe.geometry.refinement import refine_uniformly
+from rbtofe.geometry.shape import Shape
+from rbtofe.geometry.simplices import Simplices
 from rbtofe.geometry.xdmf import read_xdmf
 
 _MOST_CELLS = 2_000_000_000
@@ -50,19 +53,13 @@ def read_domain(
     """
     available = memory(comm)
     with naming(path.name):
-        if not from_root(comm, path.is_file):
-            raise InputError(f"there is no file {path}. The path is relative to the problem file.")
-        length = from_root(comm, lambda: path.stat().st_size)
-        most = _MOST_SCRIPT_BYTES if path.suffix.lower() == ".geo" else _MOST_FILE_BYTES
-        require_at_most(
-            length, most, "bytes", "Use a coarser mesh with domain.refine, or XDMF with HDF5."
-        )
-        require_memory(available, 10 * length, "reading it", "Use a coarser mesh.")
+        _require_file(comm, path)
         if path.suffix.lower() == ".xdmf":
             data = read_xdmf(comm, path)
         else:
-            arguments = (path, size, dict(parameters or {}), available, numbered)
-            data = comm.scatter(on_root(comm, lambda: _split(_read_gmsh(*arguments), comm.size)))
+            arguments = (path.absolute(), size, dict(parameters or {}), available, numbered)
+            whole = on_root(comm, lambda: _call_gmsh("gmsh_model", "read_gmsh", *arguments))
+            data = comm.scatter(whole and split_mesh(whole, comm.size))
         dim = data.points.shape[1]
         require_room(comm, dim, comm.allreduce(len(data.cells)) * 2 ** (dim * refine))
         for _ in range(refine):
@@ -73,6 +70,37 @@ def read_domain(
     return domain
 
 
+def read_shape(
+    comm: Comm, path: Path, parameters: Mapping[str, float], required: bool
+) -> tuple[Shape, float] | None:
+    """The replicated surface of a 3D .geo or CAD file, as `gmsh_shape.read_shape` gives it."""
+    arguments = (path.absolute(), dict(parameters), memory(comm), required)
+    with naming(path.name):
+        _require_file(comm, path)
+        return from_root(comm, lambda: _call_gmsh("gmsh_shape", "read_shape", *arguments))
+
+
+def fill_shape(
+    comm: Comm, path: Path, parameters: Mapping[str, float], size: float, timeout: float
+) -> tuple[Shape, Simplices] | None:
+    """A replicated shape and cells in it, as `gmsh_shape.fill_shape` gives them."""
+    arguments = (path.absolute(), dict(parameters), memory(comm), size)
+    return from_root(
+        comm, lambda: _call_gmsh("gmsh_shape", "fill_shape", *arguments, timeout=timeout)
+    )
+
+
+def _require_file(comm: Comm, path: Path) -> None:
+    if not from_root(comm, path.is_file):
+        raise InputError(f"there is no file {path}. The path is relative to the problem file.")
+    length = from_root(comm, lambda: path.stat().st_size)
+    most = _MOST_SCRIPT_BYTES if path.suffix.lower() == ".geo" else _MOST_FILE_BYTES
+    require_at_most(
+        length, most, "bytes", "Use a coarser mesh with domain.refine, or XDMF with HDF5."
+    )
+    require_memory(memory(comm), 10 * length, "reading it", "Use a coarser mesh.")
+
+
 def require_room(comm: Comm, dim: int, cells: int) -> None:
     """Refuse more cells than fit in memory, and fewer than there are ranks."""
     require_memory(memory(comm), cells * BYTES_PER_CELL[dim], f"{cells:.3g} cells", SIZE_REMEDY)
@@ -81,12 +109,9 @@ def require_room(comm: Comm, dim: int, cells: int) -> None:
         raise InputError(f"there are more ranks ({comm.size}) than cells ({cells}). Use fewer.")
 
 
-def _read_gmsh(
-    path: Path, size: float | None, parameters: dict[str, float], memory: float, numbered: bool
-) -> MeshData:
+def _call_gmsh(module: str, function: str, *arguments: object, timeout: float | None = None) -> Any:
     try:
-        arguments = (path.absolute(), size, parameters, memory, numbered)
-        return call_isolated("rbtofe.geometry.gmsh_model", "read_gmsh", *arguments)
+        return call_isolated(f"rbtofe.geometry.{module}", function, *arguments, timeout=timeout)
     except ChildProcessError as error:
         raise InputError(f"Gmsh stopped on it ({error}). Is the file complete?") from None
     except (ImportError, OSError) as error:
@@ -96,7 +121,7 @@ def _read_gmsh(
         ) from None
 
 
-def _split(data: MeshData, ranks: int) -> list[MeshData]:
+def split_mesh(data: MeshData, ranks: int) -> list[MeshData]:
     """Even stretches of a whole mesh, so that all ranks share the work of partitioning it."""
 
     def stretch(rows: np.ndarray, rank: int) -> np.ndarray:

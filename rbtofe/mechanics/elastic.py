@@ -11,7 +11,7 @@ from rbtofe.common.parallel import total
 from rbtofe.geometry.centres import Centres
 from rbtofe.geometry.nodes import Cells, Nodes
 from rbtofe.mechanics.elasticity import Law
-from rbtofe.mechanics.stress import Gauge
+from rbtofe.mechanics.stress import StressReader
 from rbtofe.mechanics.structure import State
 from rbtofe.mechanics.supports import Supports
 from rbtofe.mechanics.weight import Weight
@@ -33,6 +33,8 @@ class Body:
         supports: What holds them.
         law: From density to modulus.
         thickness: The factor from the cells' measure to a volume.
+        shares: How much of each cell is there, which scales its stiffness.
+        quadratic: Whether the elements are quadratic simplices.
     """
 
     nodes: Nodes
@@ -42,6 +44,8 @@ class Body:
     supports: Supports
     law: Law
     thickness: float = 1.0
+    shares: Floats | float = 1.0
+    quadratic: bool = False
 
 
 class Elastic:
@@ -61,13 +65,21 @@ class Elastic:
         loads: Floats,
         settings: SolverSettings,
         weight: Weight | None = None,
-        gauges: Sequence[Gauge] = (),
+        gauges: Sequence[StressReader] = (),
     ) -> None:
-        self.body, self.loads, self._weight, self._gauges = body, loads, weight, gauges
+        self.body, self.loads, self.weight, self.gauges = body, loads, weight, gauges
         nodes, supports, elements = body.nodes, body.supports, body.elements
         if len(supports.turned):
             elements = Turned.create(elements, supports.turned, supports.axes)
-        system = System(nodes.comm, nodes.node_map, nodes.coordinates, elements, supports.fixed)
+        system = System(
+            nodes.comm,
+            nodes.node_map,
+            nodes.coordinates,
+            elements,
+            supports.fixed,
+            supports.springs,
+            body.quadratic,
+        )
         self.solver = LinearSolver(
             system, settings, len(loads) + (len(weight.directions) if weight else 0)
         )
@@ -84,8 +96,8 @@ class Elastic:
         self, density: Floats, rtol: float | None = None, factors: Floats | None = None
     ) -> State:
         """See `Structure`. `factors` are a sample of a random field, on each cell's modulus."""
-        body, weight, scales = self.body, self._weight, 1.0 if factors is None else factors
-        moduli = scales * body.law.value(density)
+        body, weight, scales = self.body, self.weight, 1.0 if factors is None else factors
+        moduli = scales * body.shares * body.law.value(density)
         solve = partial(self._solve, moduli, rtol, factors is not None)
         loads = self.loads if weight is None else np.vstack([self.loads, weight.forces(density)])
         moves, flexibility = solve(loads.T.reshape(-1, body.elements.block, len(loads)), "loads")
@@ -95,7 +107,7 @@ class Elastic:
                 return body.elements.energies(fields, weights)
 
         def with_weight(energy: Floats, duals: Floats) -> Floats:
-            stiffening = -scales * body.law.slope(density) * energy
+            stiffening = -scales * body.shares * body.law.slope(density) * energy
             if weight is None:
                 return stiffening
             return stiffening + weight.gradient(density, duals[:, :, len(self.loads) :])
@@ -124,7 +136,7 @@ class Elastic:
             scales,
         )
         with self.clock.phase("reliability"):
-            return replace(state, readings=tuple(gauge.read(state) for gauge in self._gauges))
+            return replace(state, readings=tuple(gauge.read(state) for gauge in self.gauges))
 
     def _solve(
         self, moduli: Floats, rtol: float | None, share: bool, forces: Floats, kind: str

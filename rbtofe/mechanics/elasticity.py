@@ -14,12 +14,12 @@ VOID_STIFFNESS = 1e-9
 def elasticity_form(
     mesh: dolfinx.mesh.Mesh, poisson: float, plane: str = "stress", thickness: float = 1.0
 ) -> ufl.Form:
-    """∫ σ(u) : ε(v) for a modulus of 1, on fully integrated first-order elements. Collective.
+    """∫ σ(u) : ε(v) for a modulus of 1, on fully integrated elements of the mesh's degree. Collective.
 
     `plane` and `thickness` apply in 2D.
     """
-    dim = mesh.topology.dim
-    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1, (dim,)))
+    dim, degree = mesh.topology.dim, mesh.ufl_domain().ufl_coordinate_element().degree
+    space = dolfinx.fem.functionspace(mesh, ("Lagrange", degree, (dim,)))
     shear = 1 / (2 * (1 + poisson))
     lame = 2 * shear * poisson / (1 - (poisson if dim == 2 and plane == "stress" else 2 * poisson))
     depth = thickness if dim == 2 else 1.0
@@ -27,7 +27,7 @@ def elasticity_form(
 
     strain = ufl.sym(ufl.grad(ufl.TrialFunction(space)))
     stress = 2 * mu * strain + lam * ufl.tr(strain) * ufl.Identity(dim)
-    measure = ufl.dx(degree=0 if mesh.ufl_cell().is_simplex else 2)
+    measure = ufl.dx(degree=2 * (degree - 1) if mesh.ufl_cell().is_simplex else 2)
     return ufl.inner(stress, ufl.sym(ufl.grad(ufl.TestFunction(space)))) * measure
 
 

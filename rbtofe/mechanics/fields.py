@@ -1,7 +1,8 @@
 """A random modulus on any mesh or truss: a marginal applied to a truncated Gaussian field."""
 
+import copy
 import itertools
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -54,6 +55,13 @@ class RandomField:
         needed = 8 * modes.shape[1] * cells.cell_count
         require_memory(memory(comm), needed, f"{modes.shape[1]} terms", "Keep fewer.")
         self.modes: Floats = averages @ modes
+        self._grid = (modes, cells.lower, cells.upper, counts)
+
+    def on(self, cells: Cells) -> Self:
+        """The same field at the centres of other cells in its domain. Not collective."""
+        other, (modes, *grid) = copy.copy(self), self._grid
+        other.modes = _interpolation(cells.midpoints[:, None], *grid) @ modes
+        return other
 
     def factors(self, coordinates: Floats) -> Floats:
         """E over its mean on the owned cells, for values of the ξ_k. It is never quite zero."""
@@ -83,12 +91,20 @@ def _averages(cells: Cells, counts: Indices, parts: int) -> sparse.csr_array:
     corners = cells.cell_nodes.shape[1]
     nodes, children = even_scheme(1 if corners == 2 else cells.dim, corners, parts)
     points = node_shares(nodes)[children].mean(axis=1) @ cells.coordinates[cells.cell_nodes]
-    places = (points - cells.lower) / (cells.upper - cells.lower) * counts - 0.5
-    places = np.clip(places.reshape(-1, cells.dim), 0, counts - 1)
+    return _interpolation(points, cells.lower, cells.upper, counts)
+
+
+def _interpolation(
+    points: Floats, lower: Floats, upper: Floats, counts: Indices
+) -> sparse.csr_array:
+    """From the centres of the grid's cells to the mean over each row of points."""
+    _, each, dim = points.shape
+    places = (points - lower) / (upper - lower) * counts - 0.5
+    places = np.clip(places.reshape(-1, dim), 0, counts - 1)
     below, shape = places.astype(int), (len(points), counts.prod())
-    rows, averages = np.arange(len(places)) // len(children), sparse.csr_array(shape)
-    for corner in itertools.product((0, 1), repeat=cells.dim):
-        shares = np.prod(1 - np.abs(places - below - corner), axis=1) / len(children)
+    rows, averages = np.arange(len(places)) // each, sparse.csr_array(shape)
+    for corner in itertools.product((0, 1), repeat=dim):
+        shares = np.prod(1 - np.abs(places - below - corner), axis=1) / each
         columns = np.ravel_multi_index(tuple((below + corner).T), tuple(counts), mode="clip")
         averages += sparse.csr_array((shares, (rows, columns)), shape)
     return averages

@@ -1,14 +1,21 @@
 """A bound on a response, as a limit state. Nothing here is collective."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rbtofe.common.arrays import Floats
+from rbtofe.common.arrays import Floats, Indices
 from rbtofe.mechanics.responses import Quantity, Response, gradient_by_part
 from rbtofe.mechanics.structure import State
 from rbtofe.reliability.limit_state import LimitState
 from rbtofe.reliability.nataf import RandomVector
+
+
+@dataclass
+class Correction:
+    """A factor on a model's response, which brings it to that of the part that gets built."""
+
+    factor: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -21,6 +28,7 @@ class Limit:
         bound: A number or a random variable.
         sign: 1 for an upper bound, −1 for a lower one.
         target: The allowed probability of g ≤ 0; None if it has no target of its own.
+        correction: On R. The limits that are made from this one share it.
     """
 
     name: str
@@ -28,6 +36,7 @@ class Limit:
     bound: Quantity
     sign: float = 1.0
     target: float | None = None
+    correction: Correction = field(default_factory=Correction, compare=False)
 
     @property
     def monotone(self) -> bool:
@@ -40,7 +49,12 @@ class Limit:
         return cases if len(cases) > 1 else []
 
     def _demands(self, state: State, x: Floats) -> Floats:
-        return self.sign * np.array([response.value(state, x) for response in self.responses])
+        values = np.array([response.value(state, x) for response in self.responses])
+        return self.sign * self.correction.factor * values
+
+    def worst_cases(self, state: State, x: Floats) -> Indices:
+        """The index into `responses` that decides at each point."""
+        return self._demands(state, x).argmax(axis=0)
 
     def response(self, state: State, x: Floats) -> Floats:
         """R in the worst case, at points of shape (points, n)."""
@@ -53,7 +67,9 @@ class Limit:
     def derivatives(self, state: State, x: Floats) -> tuple[Floats, Floats]:
         """The margin's gradient and Hessian at one point."""
         worst = self._demands(state, x[None]).argmax() if len(self.responses) > 1 else 0
-        gradient, hessian = self.responses[worst].derivatives(state, x)
+        gradient, hessian = (
+            self.correction.factor * each for each in self.responses[worst].derivatives(state, x)
+        )
         return self.sign * (self.bound.gradient(len(x)) - gradient), -self.sign * hessian
 
     def limit_state(self, state: State, variables: RandomVector) -> LimitState:
@@ -71,5 +87,6 @@ class Limit:
         self, state: State, points: Floats, weights: Floats, shifts: Floats | None = None
     ) -> Floats:
         """As `Response.design_gradient`, for the margin."""
-        worst = self._demands(state, points).argmax(axis=0)
-        return -self.sign * gradient_by_part(self.responses, worst, state, points, weights, shifts)
+        worst = self.worst_cases(state, points)
+        gradient = gradient_by_part(self.responses, worst, state, points, weights, shifts)
+        return -self.sign * self.correction.factor * gradient

@@ -6,6 +6,7 @@ that of a p-norm over all cells, scaled to the true value.
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 from mpi4py import MPI
 
@@ -20,11 +21,23 @@ from rbtofe.mechanics.structure import State
 POWER = 16
 _SPLITS = 4  # the points of a gradient are merged into 2 to this power of clusters
 _ENTRIES = 2**19
+_REPRESENTATIVES = 5
+
+
+class StressReader(Protocol):
+    """Reads the stress of a solved design."""
+
+    @property
+    def used(self) -> Indices:
+        """The vectors of the basis that are loads."""
+
+    def read(self, state: State) -> Floats:
+        """The M of the places that can have the largest stress; replicated. Collective."""
 
 
 @dataclass(frozen=True)
 class Gauge:
-    """Reads the stress in some cells.
+    """The `StressReader` at the centres of some cells.
 
     Attributes:
         comm: The ranks.
@@ -33,6 +46,7 @@ class Gauge:
         poisson: The material's.
         contraction: In 2D, the strain across the plane over minus that of the area.
         typical: Loads b that cover the likely ones and their tails, as rows.
+        ratios: For each owned cell, the fitted part's stress there over its own; it may change.
     """
 
     comm: Comm
@@ -41,10 +55,11 @@ class Gauge:
     poisson: float
     contraction: float
     typical: Floats
+    ratios: Floats
 
     @property
     def used(self) -> Indices:
-        """The vectors of the basis that are loads."""
+        """See `StressReader`."""
         return np.flatnonzero(self.typical.any(axis=0))
 
     def deviators(self, state: State) -> Floats:
@@ -59,7 +74,7 @@ class Gauge:
         return self._moduli(state)[:, None, None] * strains.reshape(*strains.shape[:2], 9)
 
     def _moduli(self, state: State) -> Floats:
-        factors = np.broadcast_to(state.factors, state.density.shape)[self.cells]
+        factors = (state.factors * self.ratios)[self.cells]
         return np.sqrt(1.5) / (1 + self.poisson) * factors
 
     def forces(self, state: State, tensors: Floats) -> Floats:
@@ -79,22 +94,38 @@ class Gauge:
         return forces
 
     def read(self, state: State) -> Floats:
-        """The M of the cells that can be the largest; replicated. Collective.
-
-        They are the winners under the typical loads. A state that was solved for a check also has
-        every cell that no winner is known to exceed under all loads, which makes it exact.
-        """
-        deviators, loads = self.deviators(state), self.typical[:, self.used]
+        """See `StressReader`."""
+        deviators = self.deviators(state)
         squares = state.density[self.cells, None, None] * (deviators @ deviators.mT)
-        winners = np.concatenate(self.comm.allgather(_winners(squares, loads)))
-        winners = _winners(winners, loads)
-        if state.rtol is None:
-            return winners
-        sizes = np.sqrt(np.einsum("cii->ci", winners).max(axis=0)) + 1e-300
-        for bound in (winners.mean(axis=0), *winners):
-            spare = np.linalg.eigvalsh((bound - squares) / np.outer(sizes, sizes))[:, 0]
-            squares = squares[spare < -1e-12]
-        return np.concatenate([winners, *self.comm.allgather(squares)])
+        return envelope(self.comm, squares, self.typical[:, self.used], state.rtol is not None)
+
+
+def envelope(comm: Comm, squares: Floats, loads: Floats, exact: bool) -> Floats:
+    """Those of all ranks' M that can be the largest; replicated. Collective.
+
+    They are the winners under the typical `loads`. If `exact`, they also include every M that no
+    winner is known to exceed under all loads.
+    """
+    winners = _winners(np.concatenate(comm.allgather(_winners(squares, loads))), loads)
+    if not exact:
+        return winners
+    sizes = np.sqrt(np.einsum("cii->ci", winners).max(axis=0)) + 1e-300
+    for bound in (winners.mean(axis=0), *winners):
+        spare = np.linalg.eigvalsh((bound - squares) / np.outer(sizes, sizes))[:, 0]
+        squares = squares[spare < -1e-12]
+    return np.concatenate([winners, *comm.allgather(squares)])
+
+
+def representative_loads(loads: Floats, weights: Floats) -> Floats:
+    """A few of some weighted loads that cover them all, the likeliest first."""
+    likely = loads[np.abs(weights) > 0.01 * np.abs(weights).max()]
+    chosen = [loads[np.abs(weights).argmax()]]
+    for _ in range(_REPRESENTATIVES - 1):
+        gaps = np.min([np.linalg.norm(likely - each, axis=1) for each in chosen], axis=0)
+        if gaps.max() < 0.2 * np.linalg.norm(chosen[0]):
+            break
+        chosen.append(likely[gaps.argmax()])
+    return np.array(chosen)
 
 
 def _products(loads: Floats) -> Floats:
@@ -116,7 +147,7 @@ def _winners(squares: Floats, loads: Floats) -> Floats:
 class Stress:
     """A `Response`: what the structure's gauge of that `number` reads in one load case."""
 
-    gauge: Gauge
+    gauge: StressReader
     number: int
     loading: Loading
     monotone = False
@@ -145,6 +176,7 @@ class Stress:
     ) -> Floats:
         """Σ w σ d ln(p-norm) / dρ, at one adjoint solve for each load vector. Collective."""
         gauge, stresses = self.gauge, self.value(state, points)
+        assert isinstance(gauge, Gauge)  # a fitted part has no densities to follow
         units = self.loading.value(points)[:, gauge.used] / np.maximum(stresses, 1e-300)[:, None]
         sizes = np.sqrt(np.einsum("cii->ci", state.readings[self.number]).max(axis=0))
         merged = _merge(_products(units), weights * stresses, _products(sizes[None])[0], _SPLITS)

@@ -14,6 +14,7 @@ from rbtofe.geometry.domain import describe_point
 from rbtofe.geometry.nodes import Nodes
 from rbtofe.geometry.pieces import label_pieces
 from rbtofe.geometry.regions import AXES
+from rbtofe.solvers.elements import ElementMatrices
 from rbtofe.solvers.rigid import rigid_motions
 
 
@@ -25,11 +26,13 @@ class Supports:
         fixed: The held unknowns, of shape (local nodes, block), along each node's own axes.
         turned: The nodes whose axes are not x, y and z; ascending.
         axes: Theirs, as columns.
+        springs: The stiffness of supports that pass between the nodes.
     """
 
     fixed: Mask
     turned: Indices = field(default_factory=lambda: np.empty(0, int))
     axes: Floats = field(default_factory=lambda: np.empty((0, 1, 1)))
+    springs: ElementMatrices | None = None
 
     @classmethod
     def holding(cls, projections: Floats) -> Self:
@@ -41,6 +44,14 @@ class Supports:
         fixed[turned] = values > 1e-3
         oblique = ~fixed[turned].all(axis=1)
         return cls(fixed, turned[oblique], axes[oblique])
+
+    @property
+    def held(self) -> Mask:
+        """The local nodes that are fixed in some direction, or that this rank's springs act on."""
+        held = self.fixed.any(axis=1)
+        if self.springs is not None:
+            held[self.springs.cell_nodes] = True
+        return held
 
     @property
     def plain(self) -> Mask:
@@ -69,7 +80,17 @@ def require_held(domain: Nodes, supports: Supports) -> None:
         high = total(domain.comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
         motions = rigid_motions((domain.coordinates - (low + high) / 2) / np.max(high - low))
         resisted = supports.turn(motions)[held]
-        motion = _free_motion(total(domain.comm, resisted.T @ resisted), domain.dim)
+        resistance, slack = resisted.T @ resisted, 1e-13
+        if supports.springs is not None:
+            rows = (
+                motions[supports.springs.cell_nodes]
+                * (labels == piece)[supports.springs.cell_nodes, None, None]
+            )
+            rows = rows.reshape(len(rows), 24, 6) / np.sqrt(np.max(high - low) * 1e-2)
+            for cell, row in enumerate(rows):
+                resistance += row.T @ supports.springs.matrix(cell) @ row
+            slack = 1e-8  # the normals of a curved face are not exact
+        motion = _free_motion(total(domain.comm, resistance), domain.dim, slack)
         if motion is None:
             continue
         if count == 1:
@@ -81,14 +102,14 @@ def require_held(domain: Nodes, supports: Supports) -> None:
         )
 
 
-def _free_motion(resistance: Floats, dim: int) -> str | None:
+def _free_motion(resistance: Floats, dim: int, slack: float) -> str | None:
     sliding = [
-        AXES[axis] for axis in range(dim) if resistance[axis, axis] <= 1e-13 * resistance.max()
+        AXES[axis] for axis in range(dim) if resistance[axis, axis] <= slack * resistance.max()
     ]
     if sliding:
         return f"move along {' and '.join(sliding)}"
     values, motions = np.linalg.eigh(resistance)
-    if values[0] > 1e-13 * values[-1]:
+    if values[0] > slack * values[-1]:
         return None
     axis = motions[dim:, 0] if dim == 3 else np.array([0, 0, 1.0])
     axis = (axis / axis[np.abs(axis).argmax()]).round(3)

@@ -47,6 +47,10 @@ class Descent:
         """See `Steps`."""
         self._last, self._largest = None, min(self._largest, largest)
 
+    def reopen(self) -> None:
+        """See `Steps`."""
+        self._last, self._rate = None, max(self._rate, 0.1 * self._settings.step)
+
     def advance(self, point: Point, landing: bool) -> Floats:
         """See `Steps`."""
         comm, x, unit = self._comm, point.x, self._bounds.unit(point.x)

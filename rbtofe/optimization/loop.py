@@ -9,7 +9,6 @@ import numpy as np
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
 from rbtofe.common.parallel import warn
-from rbtofe.design.projection import SHARPNESSES
 from rbtofe.mechanics.structure import State, volume
 from rbtofe.optimization.model import Auxiliary, Constraint, Function, Model, Term
 from rbtofe.optimization.steps import Point, Steps
@@ -78,8 +77,19 @@ class Keeper(Protocol):
         """Keep it, if that is urgent or due."""
 
 
+class Steering(Protocol):
+    """Corrects the model while the loop runs. Calls are collective."""
+
+    def review(self, progress: Progress, status: str | None, state: State) -> str | None:
+        """See an iteration and any reason to stop with it, and return the reason that stands."""
+
+
 def minimize(
-    model: Model, task: Task, observe: Callable[[Iteration], object], keeper: Keeper | None = None
+    model: Model,
+    task: Task,
+    observe: Callable[[Iteration], object],
+    keeper: Keeper | None = None,
+    steering: Steering | None = None,
 ) -> tuple[str, Floats]:
     """Run the loop, and return why it ended and its density. Collective.
 
@@ -90,15 +100,18 @@ def minimize(
         keeper.restore(progress)
     while True:
         landing = progress.stopping.landing
-        status, density, row, missed = _iterate(model, task, progress, hopeless)
+        status, state, row, missed = _iterate(model, task, progress, hopeless)
+        density = state.density if hopeless else model.design.built
         if not missed and (progress.reserve is None or row.objective < progress.reserve[0]):
             progress.reserve, progress.reserve_density = (row.objective, row.number), density
         interrupt = comm.allreduce(bool(observe(row))) > 0
+        if steering is not None and not interrupt:
+            status = steering.review(progress, status, state)
         # What the budget forces is not kept, so a resumed run with a higher one is as if it had
         # that.
         if keeper is not None and status is None and (spare := progress.stopping.spare) > 0:
-            keeper.save(progress, interrupt or spare == 1 or progress.stopping.landing > landing)
-        if status == "max_iterations" and missed and progress.reserve is not None:
+            keeper.save(progress, interrupt or spare == 1 or progress.stopping.landing != landing)
+        if status == "max_iterations" and missed and progress.reserve and steering is None:
             assert progress.reserve_density is not None
             best, density = progress.reserve[1], progress.reserve_density
             warn(
@@ -117,7 +130,7 @@ def _begin(model: Model, task: Task) -> tuple[Progress, bool]:
     )
     stepper = task.optimizer(model.structure.comm, len(task.constraints), bounds)
     stepper.restart(task.largest_move)
-    stages = 1 if model.design.projection is None else len(SHARPNESSES)
+    stages = 1 if model.design.projection is None else len(model.design.projection.sharpnesses)
     stopping = Stopping(task.max_iterations, task.tolerance, bool(model.limits), stages)
     functions = [task.objective, *(constraint.function for constraint in task.constraints)]
     return Progress(x, stepper, stopping, functions, task.auxiliary), hopeless
@@ -125,8 +138,8 @@ def _begin(model: Model, task: Task) -> tuple[Progress, bool]:
 
 def _iterate(
     model: Model, task: Task, progress: Progress, hopeless: bool
-) -> tuple[str | None, Floats, Iteration, bool]:
-    """Evaluate and step. Returns any reason to stop, the density, its row, and if it misses."""
+) -> tuple[str | None, State, Iteration, bool]:
+    """Evaluate and step. Returns any reason to stop, the solution, its row, and if it misses."""
     structure, design, stopping = model.structure, model.design, progress.stopping
     comm, clock, solves, stage = structure.comm, structure.clock, structure.solves, stopping.stage
     progress.number += 1
@@ -155,23 +168,23 @@ def _iterate(
             moved = progress.stepper.advance(point, stopping.landing)
         progress.x, extra = np.split(moved, [len(progress.x)])
         progress.auxiliary.values = comm.bcast(extra)
-        if stopping.stage != stage:
-            progress.stepper.restart(1 / SHARPNESSES[stopping.stage])
+        if design.projection is not None and stopping.stage != stage:
+            progress.stepper.restart(1 / design.projection.sharpnesses[stopping.stage])
     fraction, held = (
-        volume(structure, density) / volume(structure),
+        volume(structure, density if hopeless else design.built) / volume(structure),
         _levels(model, state, task.constraints, levels),
     )
     phases = comm.bcast(clock.lap())
     row = Iteration(
         progress.number,
-        objective,
+        float(table[0, 2]) or objective,
         fraction,
         sum(phases.values()),
         structure.solves - solves,
         held,
         phases,
     )
-    return status, density, row, bool(np.any(values > _MISS * tolerances))
+    return status, state, row, bool(np.any(values > _MISS * tolerances))
 
 
 def _point(
@@ -182,11 +195,11 @@ def _point(
     extra = task.auxiliary.values[: None if comm.rank == 0 else 0]
     gradients = np.zeros((len(terms), len(x) + len(extra)))
     for row, term in zip(gradients, terms, strict=True):
-        row[: len(x)] = design.adjoint(term.gradient)
+        row[: len(x)] = design.adjoint(term.gradient, term.bulk)
         if term.auxiliary is not None:
             row[len(x) :] = term.auxiliary[: len(extra)]
     gradients[0] /= abs(values[0]) or 1
-    sizes = np.append(state.density[design.free], np.ones(len(extra)))
+    sizes = np.append(design.built[design.free], np.ones(len(extra)))
     flags = comm.bcast(np.array([(t.revised, t.steepness, t.failed) for t in terms], float)[1:].T)
     return Point(
         np.append(x, extra),

@@ -72,12 +72,14 @@ class Term:
         value: Replicated; of order 1 for a constraint.
         gradient: In the density of the owned cells.
         tolerance: How near to zero an active constraint has to come.
-        level: For a limit, the response that is held to its bound, in the user's units.
+        level: For a limit, the response that is held to its bound, in the user's units. For an
+            objective, what to show in place of `value`, if not 0.
         usage: For a limit that asks for stiffness, that level over the bound; else 0.
         steepness: For a limit with a target, −d value / d ln pf.
         revised: Whether the function itself has changed since the last design.
         auxiliary: Its gradient in the `Auxiliary` variables, if it depends on them.
         failed: Whether a sample of a mini-batch has failed.
+        bulk: Its further gradient in the dilated density, if there is one.
     """
 
     value: float
@@ -89,6 +91,7 @@ class Term:
     revised: bool = False
     auxiliary: Floats | None = None
     failed: bool = False
+    bulk: Floats | None = None
 
 
 @dataclass

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbtofe.common.arrays import Floats
+from rbtofe.design.maps import PassiveRegions
 from rbtofe.mechanics.structure import State, Structure, volume
 from rbtofe.optimization.model import Model, Term
 from rbtofe.reliability.quadrature import Rule, count_smolyak, dense_rule, smolyak
@@ -26,16 +27,30 @@ class _Group(NamedTuple):
 
 @dataclass(frozen=True)
 class Volume:
-    """scale · volume − offset: an objective, or with offset 1 an upper bound."""
+    """scale · volume − offset: an objective, or with offset 1 an upper bound.
+
+    Under a least member size it follows the dilated design, scaled to the volume of the built one.
+    If `alone` it needs no such scale, and then falls steadily.
+    """
 
     structure: Structure
     scale: float
     offset: float = 0.0
+    design: PassiveRegions | None = None
+    alone: bool = False
 
     def evaluate(self, state: State, precise: bool) -> Term:
         """See `Function`."""
-        value = self.scale * volume(self.structure, state.density) - self.offset
-        return Term(value, self.scale * self.structure.volumes)
+        design, volumes = self.design, self.structure.volumes
+        scale = self.scale * (1 if design is None or self.alone else design.correction)
+        if design is None or not design.erodes:
+            return Term(
+                scale * volume(self.structure, state.density) - self.offset, scale * volumes
+            )
+        built, bulk = (volume(self.structure, each) for each in (design.built, design.bulk))
+        if self.alone:
+            return Term(scale * bulk, 0 * volumes, level=scale * built, bulk=scale * volumes)
+        return Term(scale * built - self.offset, 0 * volumes, bulk=scale * built / bulk * volumes)
 
 
 @dataclass
@@ -81,12 +96,14 @@ class ExpectedCompliance:
             rates = self.mean_weight + self.std_weight * (values - mean) / (std or np.inf)
             for each in self.model.compliances:
                 gradient += each.design_gradient(solved, points, weights * rates)
-        return Term(self.mean_weight * mean + self.std_weight * std + mass.value, gradient)
+        return Term(
+            self.mean_weight * mean + self.std_weight * std + mass.value, gradient, bulk=mass.bulk
+        )
 
     def describe(self, state: State) -> tuple[float, dict[str, float]]:
         """The value at its most accurate, and the moments of the compliance. Collective."""
         mean, std = self._moments(self._groups(state, final=True))
-        mass = self.mass.evaluate(state, True).value
+        mass = self.mass.scale * volume(self.mass.structure, state.density)
         return self.mean_weight * mean + self.std_weight * std + mass, {"mean": mean, "std": std}
 
     @staticmethod

@@ -57,6 +57,9 @@ class Steps(Protocol):
     def restart(self, largest: float) -> None:
         """Forget the last point, as the functions have changed, and move by at most `largest`."""
 
+    def reopen(self) -> None:
+        """Likewise, and take steps as long as those before a landing."""
+
 
 class Stepper:
     """MMA inside a move limit that follows how well its steps turn out. Calls are collective.
@@ -78,6 +81,10 @@ class Stepper:
     def restart(self, largest: float) -> None:
         """See `Steps`."""
         self._base, self._largest = None, min(self._largest, largest)
+
+    def reopen(self) -> None:
+        """See `Steps`."""
+        self._base, self._move = None, self._largest
 
     def advance(self, point: Point, landing: bool) -> Floats:
         """See `Steps`."""

@@ -80,6 +80,15 @@ class Stopping:
         self.landing = self.lands and (self._stalled or self.spare <= 0)
         return None if len(self._objectives) < self.max_iterations else "max_iterations"
 
+    def lingers(self, iterations: int) -> bool:
+        """Whether the last stage has run that long since it began or was reopened."""
+        return self.stage == self.stages - 1 and len(self._objectives) - self._began >= iterations
+
+    def reopen(self) -> None:
+        """Go on from here as if the last stage had just begun, since the constraints have moved."""
+        self.landing = self._stalled = False
+        self._began, self._hopeless = len(self._objectives), []
+
     @property
     def spare(self) -> int:
         """The iterations that are left before the budget forces a landing or an end."""

@@ -16,7 +16,7 @@ from rbtofe.mechanics.loads import Basis, Factor, Loading, Pattern
 from rbtofe.mechanics.measures import Compliance, Measure
 from rbtofe.mechanics.realizations import Realizations, count_directions
 from rbtofe.mechanics.responses import LinearResponse, Response
-from rbtofe.mechanics.stress import Gauge
+from rbtofe.mechanics.stress import StressReader
 from rbtofe.mechanics.weight import Weight
 from rbtofe.optimization.model import Model, Sizes
 from rbtofe.problem.limits import build_limit, build_system
@@ -60,7 +60,7 @@ class Assembly:
         self._loadings = _loadings([*plain, *weights], loads)
         ends = len(plain) + np.cumsum([0, *map(len, probes.values())])
         self.probes = {name: rows[ends[at] : ends[at + 1]] for at, name in enumerate(probes)}
-        self._size, self.gauges = rows.shape[1], list[Gauge]()
+        self._size, self.gauges = rows.shape[1], list[StressReader]()
         self._field = variables.expand_field(body.cells, self._size)
 
     def linear(self, measure: Measure, loading: Loading) -> LinearResponse:

@@ -3,41 +3,76 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rbtofe.common.errors import InputError, naming
 from rbtofe.common.parallel import Comm, memory
 from rbtofe.geometry.centres import Centres
 from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.ground import Ground, bar_steps
-from rbtofe.geometry.regions import is_named
-from rbtofe.geometry.sources import create_box, read_domain
+from rbtofe.geometry.immersion import choose_spacing, immerse
+from rbtofe.geometry.regions import AXES, is_named
+from rbtofe.geometry.sources import create_box, read_domain, read_shape
 from rbtofe.geometry.subdivision import Subdivision, subdivide
 from rbtofe.mechanics.bars import bar_elements
 from rbtofe.mechanics.elastic import Body
 from rbtofe.mechanics.elasticity import Law, elasticity_form
-from rbtofe.problem.places import Places
+from rbtofe.problem.places import MeshPlaces, Places, ShapePlaces
 from rbtofe.problem.schema import ProblemFile
 from rbtofe.problem.supports import build_supports
 from rbtofe.solvers.forms import FormKernel
 from rbtofe.solvers.subcells import Subcells
+from rbtofe.structures.grid import Immersed
 
 
-def build_places(comm: Comm, spec: ProblemFile, folder: Path, numbered: bool = False) -> Places:
-    """Mesh the domain, and lay any truss over it; `folder` anchors relative paths.
+def build_places(
+    comm: Comm, spec: ProblemFile, folder: Path, numbered: bool = False, grid: bool | None = None
+) -> Places:
+    """Mesh or immerse the domain, and lay any truss over it; `folder` anchors relative paths.
 
-    The geometry's own faces and bodies are groups if `numbered`, or if a region names one.
+    The geometry's own faces and bodies are groups if `numbered`, or if a region names one. `grid`
+    takes the place of the default discretization.
     """
+    if (immersed := _build_grid(comm, spec, folder, grid)) is not None:
+        return ShapePlaces(immersed, 1.0)
     tables: tuple[Any, ...] = (*spec.support, *spec.load, *spec.limit.values())
     regions = (*(table.on for table in tables), *spec.design.solid, *spec.design.void)
     numbered |= any(isinstance(each, dict) and is_named(each) for each in regions)
     domain, truss = _build_domain(comm, spec, folder, numbered), spec.truss
     depth = spec.domain.thickness if domain.dim == 2 else 1.0
     if truss is None:
-        return Places(domain, None, depth)
+        return MeshPlaces(domain, None, depth)
     with naming("truss.nodes"):
         _require_counts(truss.nodes, domain.dim)
-        return Places(
+        return MeshPlaces(
             domain, Ground(domain, truss.nodes, truss.level or max(truss.nodes), depth), depth
         )
+
+
+def _build_grid(comm: Comm, spec: ProblemFile, folder: Path, grid: bool | None) -> Immersed | None:
+    table, design = spec.domain, spec.design
+    asked = grid if table.discretization is None else table.discretization == "grid"
+    if asked is False or not table.is_drawn or spec.truss is not None or design.resolution > 1:
+        return None
+    with naming("domain.geometry"):
+        path = folder / str(table.geometry)
+        found = read_shape(comm, path, table.parameters, required=bool(asked))
+    if found is None:
+        if table.discretization == "grid":
+            raise InputError(
+                "domain.discretization: a grid needs a 3D geometry with faces. Remove it."
+            )
+        return None
+    shape, largest = found
+    size = table.size and table.size / 2**table.refine
+    if size is None:
+        largest = min(
+            largest, (design.min_size or np.inf) / 2, (design.filter_radius or np.inf) / 1.5
+        )
+        size = choose_spacing(comm, shape, largest) / 2**table.refine
+    with naming("domain.size" if table.size else "domain.geometry"):
+        multiples = np.array([design.repeat.get(axis, 1) for axis in AXES])
+        return Immersed(immerse(comm, shape, size, multiples))
 
 
 def _require_counts(nodes: tuple[int, ...], dim: int) -> None:
@@ -65,11 +100,16 @@ def build_body(places: Places, spec: ProblemFile) -> tuple[Body, Subdivision | N
     """The elements and supports, and the density cells if they are finer than the elements."""
     nodes, supports = places.nodes, build_supports(places, spec.support)
     centres = Centres.uncut(nodes.coordinates, nodes.cell_nodes)
-    if places.ground is not None:
-        return Body(nodes, nodes, centres, bar_elements(places.ground), supports, Law(1, 0)), None
-    domain, law = places.domain, Law(spec.design.penalty)
+    if isinstance(nodes, Ground):
+        return Body(nodes, nodes, centres, bar_elements(nodes), supports, Law(1, 0)), None
+    assert isinstance(nodes, Domain)
+    domain, law = nodes, Law(spec.design.penalty)
     form = elasticity_form(domain.mesh, spec.material.poisson, spec.domain.plane, places.depth)
     kernel = FormKernel(form)
+    if isinstance(places, ShapePlaces):
+        assert isinstance(places.elements, Immersed)
+        shares = places.elements.grid.shares
+        return Body(nodes, nodes, centres, kernel.elements(), supports, law, shares=shares), None
     if spec.design.resolution == 1:
         return Body(nodes, nodes, centres, kernel.elements(), supports, law, places.depth), None
     with naming("design.resolution"):

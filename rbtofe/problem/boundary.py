@@ -1,31 +1,27 @@
 """Load patterns and displacement probes from their tables. All of it is collective."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
-
-from mpi4py import MPI
 
 import numpy as np
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, naming
 from rbtofe.common.parallel import total
-from rbtofe.geometry.domain import Domain, Region
-from rbtofe.geometry.regions import AXES, Selector, select_region
+from rbtofe.geometry.nodes import Cells
+from rbtofe.geometry.regions import AXES, Selector
 from rbtofe.mechanics.loads import Factor, Pattern, turning_parts
-from rbtofe.mechanics.nodal_loads import nodal_measure, spread_moment, unit_pressure
-from rbtofe.problem.places import Places
+from rbtofe.mechanics.nodal_loads import spread_moment
+from rbtofe.problem.places import Places, Profile
 from rbtofe.problem.schema import LimitTable, LoadTable
 from rbtofe.problem.variables import Variables
-
-type Profile = Mapping[str, Sequence[float]] | None
 
 
 def build_patterns(
     places: Places, key: str, table: LoadTable, variables: Variables
 ) -> list[Pattern]:
     """One load as patterns: a single one, or three if its angle is random."""
-    domain = places.domain
+    domain = places.nodes
     forces, scale = _nodal_forces(places, key, table), variables.quantity(table.scale)
     if scale.index is None:
         forces = scale.mean * forces
@@ -54,7 +50,7 @@ def build_probes(places: Places, key: str, table: LimitTable) -> list[Floats]:
     """The unit loads whose work is a limit's displacement: along its direction, or each axis."""
     if table.response != "displacement":
         return []
-    domain = places.domain
+    domain = places.nodes
     directions: Floats = np.eye(domain.dim)
     if table.direction is not None:
         direction = _vector(domain, f"{key}.direction", table.direction)
@@ -65,7 +61,7 @@ def build_probes(places: Places, key: str, table: LimitTable) -> list[Floats]:
     return [np.outer(shares, direction) for direction in directions]
 
 
-def _vector(domain: Domain, key: str, components: Sequence[float]) -> Floats:
+def _vector(domain: Cells, key: str, components: Sequence[float]) -> Floats:
     if len(components) != domain.dim:
         hint = " A 3D problem needs a Volume in its geometry." if domain.dim == 2 else ""
         raise InputError(
@@ -79,37 +75,15 @@ def _shares(
 ) -> Floats:
     """Nodal weights that sum to 1, spread over a point or a region."""
     with naming(f"{key}.{'at' if on is None else 'on'}"):
-        region = None if on is None else select_region(places.domain, on)
-        points = np.array([at]) if region is None else region.points
-        if points is not None and not profile:
-            measure = places.shares(points)
-        else:
-            assert region is not None
-            measure = _spread(places, nodal_measure(places.domain, region), profile)
-    net, gross = total(places.domain.comm, [measure.sum(), np.abs(measure).sum()])
+        measure = places.shares(np.array([at])) if on is None else places.measure(on, profile)
+    net, gross = total(places.nodes.comm, [measure.sum(), np.abs(measure).sum()])
     if abs(net) <= 1e-9 * gross:
         raise InputError(f"{key}.profile: sums to zero, so it has no total. Give a traction.")
     return measure / net
 
 
-def _spread(places: Places, values: Floats, profile: Profile) -> Floats:
-    """Values on the mesh's owned nodes, times a profile over the stretch where they act."""
-    domain, weighted = places.domain, values
-    acting = values.any(axis=tuple(range(1, values.ndim)))
-    for axis, factors in (profile or {}).items():
-        if AXES.index(axis) >= domain.dim:
-            raise InputError("the domain is 2D, so a profile has no z.")
-        along = domain.coordinates[: len(values), AXES.index(axis)]
-        ends = [np.max(sign * along[acting], initial=-np.inf) for sign in (-1, 1)]
-        low, high = total(domain.comm, ends, MPI.MAX) * [-1, 1]
-        if high - low <= domain.tolerance:
-            raise InputError(f"the region has no extent along {axis}, so no profile along it.")
-        weighted = (weighted.T * np.interp(along, np.linspace(low, high, len(factors)), factors)).T
-    return places.carry(weighted)
-
-
 def _nodal_forces(places: Places, key: str, table: LoadTable) -> Floats:
-    domain = places.domain
+    domain = places.nodes
     if table.weight is not None:
         return _vector(domain, f"{key}.weight", table.weight)[None]
     if table.moment is not None:
@@ -125,17 +99,14 @@ def _nodal_forces(places: Places, key: str, table: LoadTable) -> Floats:
     kind = "body" if table.body else "traction" if table.traction else "pressure"
     dim = domain.dim - (kind != "body")
     with naming(f"{key}.on"):
-        region = Region(domain.dim, np.arange(len(domain.volumes)))
-        if table.on is not None:
-            region = select_region(domain, table.on, boundary=kind != "body")
-        if region.dim != dim:
+        found = places.kind(table.on, table.acts_on_faces)[0]
+        if found != dim:
             shapes = ("points", "edges", "faces", "a volume")
             raise InputError(
-                f"a {kind} load acts on {shapes[dim]}, but this selects {shapes[region.dim]}. "
+                f"a {kind} load acts on {shapes[dim]}, but this selects {shapes[found]}. "
                 "Change the region, or give the total as force."
             )
         if table.pressure is not None:
-            pushes = _spread(places, unit_pressure(domain, region), table.profile)
-            return places.depth * table.pressure * pushes
-        measure = _spread(places, nodal_measure(domain, region), table.profile)
+            return places.depth * table.pressure * places.pressure(table.on, table.profile)
+        measure = places.measure(table.on, table.profile, table.acts_on_faces)
     return places.depth * np.outer(measure, _vector(domain, f"{key}.{kind}", getattr(table, kind)))

@@ -1,11 +1,15 @@
 """The maps from design variables to density, from their table. All of it is collective."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import spatial
 
 from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.errors import InputError, naming
 from rbtofe.common.parallel import warn
+from rbtofe.design import erosion
 from rbtofe.design.cone import ConeFilter
 from rbtofe.design.helmholtz import HelmholtzFilter
 from rbtofe.design.maps import Chain, DesignMap, PassiveRegions
@@ -14,23 +18,52 @@ from rbtofe.design.symmetry import Orbits
 from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.regions import Selector, is_named, select_cells
 from rbtofe.geometry.subdivision import Subdivision
-from rbtofe.problem.places import Places
+from rbtofe.problem.places import MeshPlaces, Places
 from rbtofe.problem.schema import DesignTable
+from rbtofe.structures.grid import Immersed
+
+_HELD_SHARE = 0.3  # of a brick in a solid or void region, from which all of it is held
+
+
+@dataclass(frozen=True)
+class Skin:
+    """This rank's points about which cells are held solid; at a thickness of 0, those that touch."""
+
+    points: Floats
+    thickness: float
+
+
+def with_defaults(table: DesignTable, cell: float, element: float, for_part: bool) -> DesignTable:
+    """With the projection and the least member size that are in force, and a radius that fits.
+
+    Not collective.
+    """
+    radius, width = table.filter_radius, table.min_size
+    projection = (for_part or width is not None) if table.projection is None else table.projection
+    if width is None and for_part and projection and table.filter == "cone" and radius != 0:
+        width = (
+            max(2 * cell, 1.25 * element) if radius is None else erosion.WIDTH_PER_RADIUS * radius
+        )
+    if width is not None:
+        least = width / erosion.WIDTH_PER_RADIUS
+        radius = max(least, 1.5 * cell, 1.25 * element) if radius is None else max(least, radius)
+    return table.model_copy(
+        update={"projection": projection, "min_size": width, "filter_radius": radius}
+    )
 
 
 def build_design(
-    places: Places, cut: Subdivision | None, table: DesignTable, acted_on: Floats
+    places: Places, cut: Subdivision | None, table: DesignTable, skins: Sequence[Skin]
 ) -> PassiveRegions:
     """The filter between its symmetries, the projection, and the passive regions.
 
     Args:
-        places: The mesh or the truss.
+        places: The mesh, the grid or the truss.
         cut: The density cells, if they are finer than the elements.
-        table: The user's.
-        acted_on: This rank's points of supports and loads, which a skin lies about.
+        table: The user's, `with_defaults`.
+        skins: What is held solid besides its regions.
     """
-    domain = places.domain if cut is None else cut.fine
-    cells = places.ground or domain
+    cells = places.nodes if cut is None else cut.fine
     orbits: list[DesignMap] = []
     if table.mirror or max(table.repeat.values(), default=1) > 1:
         with naming("design"):
@@ -44,27 +77,54 @@ def build_design(
         return Chain(*orbits).forward(chosen.astype(float)) > 0
 
     solid, void = held("solid"), held("void")
-    if table.skin is not None:
-        tree = spatial.KDTree(np.concatenate(cells.comm.allgather(acted_on)))
-        near = tree.query(cells.midpoints, distance_upper_bound=table.skin)[0] < np.inf
-        touching = tree.query(cells.coordinates, distance_upper_bound=cells.tolerance)[0] < np.inf
-        near |= touching[cells.cell_nodes].any(axis=1)
+    for skin in skins:
+        tree = spatial.KDTree(np.concatenate(cells.comm.allgather(skin.points)))
+        near = tree.query(cells.midpoints, distance_upper_bound=skin.thickness)[0] < np.inf
+        if isinstance(places, MeshPlaces):
+            touching = tree.query(cells.coordinates, distance_upper_bound=cells.tolerance)[0]
+            near |= (touching < np.inf)[cells.cell_nodes].any(axis=1)
+        else:
+            near |= tree.query(cells.midpoints, p=np.inf)[0] <= 0.55 * cells.cell_size
         solid |= ~void & (Chain(*orbits).forward(1.0 * near) > 0)
     if shared := cells.comm.allreduce(int(np.sum(solid & void))):
         images = ", or are images of such" * bool(orbits)
         raise InputError(
             f"design.void: {shared} of its cells are in design.solid too{images}. Part them."
         )
-    if places.ground is not None:
+    if not isinstance(cells, Domain):
         return PassiveRegions(Chain(*orbits), solid, void)
-    projection = Heaviside() if table.projection else None
+    smoothing = _build_filter(cells, places.nodes.cell_size, table)
     # A filter keeps a mirror symmetry, but near the ends it breaks a repetition.
-    smoothing = _build_filter(domain, places.domain.cell_size, table)
-    return PassiveRegions(Chain(*orbits, smoothing, *orbits), solid, void, projection)
+    chain = Chain(*orbits, smoothing, *orbits)
+    if table.min_size is None:
+        return PassiveRegions(chain, solid, void, Heaviside() if table.projection else None)
+    assert isinstance(smoothing, ConeFilter) and table.filter_radius
+    if table.min_size < 1.2 * cells.cell_size:
+        warn(
+            cells.comm,
+            f"design.min_size: {table.min_size:.3g} is about one cell of {cells.cell_size:.3g} or "
+            "less, so thin members will have a rough surface. Use two cells or more.",
+        )
+    threshold = erosion.erosion_threshold(table.min_size, table.filter_radius)
+    thresholds = Chain(*orbits).forward(erosion.padded(threshold, smoothing.coverage))
+    return PassiveRegions(
+        chain, solid, void, Heaviside(erosion.SHARPNESSES, thresholds), 1 - threshold
+    )
 
 
-def density_cells(places: Places, cut: Subdivision | None, selector: Selector) -> Mask:
-    """The owned ones in a region."""
+def density_cells(
+    places: Places, cut: Subdivision | None, selector: Selector, share: float = _HELD_SHARE
+) -> Mask:
+    """The owned ones in a region; of a grid, those with more than that share in it."""
+    if not isinstance(places, MeshPlaces):
+        assert isinstance(places.elements, Immersed)
+        region = places.region(selector)
+        for least in (share, 0.0):
+            if places.nodes.comm.allreduce(
+                int((cells := places.elements.cells(region, least)).sum())
+            ):
+                return cells
+        raise InputError("no material lies there. Correct the coordinates.")
     if cut is not None and is_named(selector):
         return select_cells(places.domain, selector)[cut.parents]
     return select_cells(places.domain if cut is None else cut.fine, selector)

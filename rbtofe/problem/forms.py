@@ -24,9 +24,9 @@ from rbtofe.mechanics.measures import Displacement
 from rbtofe.mechanics.supports import Supports, require_held
 from rbtofe.optimization.model import Model
 from rbtofe.problem.assembly import Assembly
-from rbtofe.problem.design import build_design
+from rbtofe.problem.design import Skin, build_design, with_defaults
 from rbtofe.problem.limits import build_measure
-from rbtofe.problem.places import Places
+from rbtofe.problem.places import MeshPlaces
 from rbtofe.problem.schema import BoundTable, RandomTable, Settings, Table
 from rbtofe.problem.values import ONE_OR_MORE, NumberOrName
 from rbtofe.problem.variables import Variables
@@ -127,8 +127,8 @@ class FormsProblem(Settings):
         return self
 
 
-def model_from_forms(spec: FormsProblem) -> Model[Elastic]:
-    """Assemble the forms as they stand now. Collective."""
+def model_from_forms(spec: FormsProblem) -> tuple[Model[Elastic], FormsProblem]:
+    """Assemble the forms as they stand now; with the problem's defaults filled in. Collective."""
     space, variables = spec.space, Variables(spec)
     domain, dofmap = Domain(space.mesh), space.dofmap
     cell_nodes = dofmap.list[: len(domain.volumes)]
@@ -175,8 +175,11 @@ def model_from_forms(spec: FormsProblem) -> Model[Elastic]:
         )
 
     points = nodes.coordinates[: len(acted_on)][acted_on]
-    design = build_design(Places(domain, None, 1), None, spec.design, points)
-    return assembly.model(spec, {name: respond(name) for name in spec.limit}, design)
+    table = with_defaults(spec.design, domain.cell_size, domain.cell_size, for_part=False)
+    skins = [Skin(points, table.skin)] if table.skin else []
+    design = build_design(MeshPlaces(domain, None, 1), None, table, skins)
+    model = assembly.model(spec, {name: respond(name) for name in spec.limit}, design)
+    return model, spec.model_copy(update={"design": table})
 
 
 def _forms(response: Any) -> Sequence[Any]:

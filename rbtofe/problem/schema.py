@@ -86,6 +86,7 @@ class DomainTable(Table):
     """[domain]."""
 
     geometry: str | None = None
+    discretization: Annotated[str, one_of(["grid", "mesh"])] | None = None
     size: Positive | None = None
     parameters: dict[str, Number] = {}
     box: Annotated[tuple[Positive, ...], TWO_OR_THREE] | None = None
@@ -94,6 +95,11 @@ class DomainTable(Table):
     refine: Annotated[int, number("a whole number from 0 to 10", lambda v: v in range(11))] = 0
     plane: Annotated[str, one_of(["stress", "strain"])] = "stress"
     thickness: Positive = 1.0
+
+    @property
+    def is_drawn(self) -> bool:
+        """Whether it is a geometry that has yet to be meshed."""
+        return (self.geometry or "").lower().endswith((".geo", *CAD_SUFFIXES))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -104,7 +110,9 @@ class DomainTable(Table):
         if self.geometry is not None and not name.endswith(known):
             raise ValueError(f"geometry {self.geometry!r} must be one of {', '.join(known)}.")
         self._only_with("a .geo geometry", name.endswith(".geo"), "parameters")
-        self._only_with("a .geo or CAD geometry", name.endswith((".geo", *CAD_SUFFIXES)), "size")
+        self._only_with("a .geo or CAD geometry", self.is_drawn, "size")
+        if self.discretization == "grid" and not self.is_drawn:
+            raise ValueError('discretization = "grid" needs a .geo or CAD geometry. Remove it.')
         if self.box is not None:
             if len(self.cells or self.box) != len(self.box):
                 raise ValueError(
@@ -215,6 +223,11 @@ class LoadTable(Table):
     axis: Vector | Axis | None = None
     case: str | None = None
 
+    @property
+    def acts_on_faces(self) -> bool:
+        """Whether it is a force per area."""
+        return self.traction is not None or self.pressure is not None
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._exactly_one("force", "traction", "pressure", "body", "weight", "moment")
@@ -265,11 +278,13 @@ class LimitTable(BoundTable):
     at: Vector | None = None
     on: Region | None = None
     direction: Vector | None = None
+    averaging: Positive | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         moves = self.response == "displacement"
         self._only_with('response = "displacement"', moves, "at", "direction")
+        self._only_with('response = "stress"', self.response == "stress", "averaging")
         self._only_with("a displacement or a stress", self.response != "compliance", "on")
         if moves:
             self._exactly_one("at", "on")
@@ -298,7 +313,8 @@ class DesignTable(Table):
     filter_radius: NotNegative | None = None
     filter: Annotated[str, one_of(["cone", "helmholtz"])] = "cone"
     penalty: Annotated[float, number("from 1 to 10", lambda v: 1 <= v <= 10)] = 3.0
-    projection: bool = False
+    projection: bool | None = None
+    min_size: Positive | None = None
     initial: Positive | None = None
     skin: Positive | None = None
     resolution: Annotated[
@@ -308,6 +324,12 @@ class DesignTable(Table):
     repeat: dict[Axis, Annotated[int, whole(1)]] = {}
     solid: Annotated[tuple[Region, ...], ONE_OR_MORE] = ()
     void: Annotated[tuple[Region, ...], ONE_OR_MORE] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._only_with("projection", self.projection is not False, "min_size")
+        self._only_with('filter = "cone"', self.filter == "cone", "min_size")
+        return self
 
 
 class OptimizeTable(Table):
@@ -369,6 +391,13 @@ class SolverTable(Table):
     petsc: dict[str, str | bool | int | float] = {}
 
 
+class VerifyTable(Table):
+    """[verify]."""
+
+    fitted: StrictBool | None = None
+    tolerance: Annotated[float, number("from 1e-4 to 0.1", lambda v: 1e-4 <= v <= 0.1)] = 0.01
+
+
 class OutputTable(Table):
     """[output]."""
 
@@ -411,8 +440,10 @@ class Settings(Table):
     def _check_design(self) -> Self:
         if self.truss is None and (self.design.initial or 1) > 1:
             raise ValueError(f"design.initial: must be at most 1, not {self.design.initial}.")
-        for key in ("resolution", "projection", "solid", "void", "skin") if self.truss else ():
-            if getattr(self.design, key) != getattr(DesignTable(), key):
+        for key in (
+            ("resolution", "projection", "min_size", "solid", "void", "skin") if self.truss else ()
+        ):
+            if getattr(self.design, key) not in (False, getattr(DesignTable(), key)):
                 raise ValueError(
                     f"design.{key}: applies to a continuum, not to a truss. Remove it."
                 )
@@ -427,6 +458,13 @@ class ProblemFile(Settings):
     support: Annotated[tuple[SupportTable, ...], ONE_OR_MORE]
     load: Annotated[tuple[LoadTable, ...], ONE_OR_MORE]
     limit: dict[str, LimitTable] = {}
+    verify: VerifyTable = VerifyTable()
+
+    @property
+    def contraction(self) -> float:
+        """In 2D, the strain across the plane over minus that of the area."""
+        poisson = self.material.poisson
+        return poisson / (1 - poisson) * (self.domain.plane == "stress")
 
     def references(self) -> dict[str, object]:
         """See `Settings`."""
@@ -441,6 +479,10 @@ class ProblemFile(Settings):
         if self.truss is None and box is not None and self.domain.cells is None:
             raise ValueError(
                 f"domain: cells must give {len(box)} counts, one for each side of box."
+            )
+        if self.domain.discretization == "grid" and (self.truss or self.design.resolution > 1):
+            raise ValueError(
+                "domain.discretization: a grid takes neither a truss nor design.resolution. Remove it."
             )
         for name, limit in self.limit.items():
             if self.truss is not None and limit.response == "stress":

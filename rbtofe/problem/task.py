@@ -22,6 +22,7 @@ from rbtofe.reliability.sampled import Sampled
 
 # Thin grey members fade slowly, and waiting for them is cheap in 2D alone.
 _TOLERANCES = {2: 2e-5, 3: 2e-4}
+_LOOSER = 10  # under a least member size there are none, and the last gain is below the offset
 _TRUSS_TOLERANCE = 5e-6  # a bar that has all but gone needs long to come back
 _MOST_GRID_POINTS = 20_000
 
@@ -70,7 +71,7 @@ def build_objective(model: Model, spec: Settings) -> Volume | ExpectedCompliance
     """What is minimized, in the user's units."""
     table = spec.optimize
     if table.minimize == "volume":
-        return Volume(model.structure, 1)
+        return Volume(model.structure, 1, design=model.design, alone=True)
     weights = (1.0, table.std_weight or 0)
     if table.epsilon is not None:
         weights = (
@@ -79,7 +80,10 @@ def build_objective(model: Model, spec: Settings) -> Volume | ExpectedCompliance
         )
     if model.field and count_smolyak(model.field.terms, table.grid_level or 1) > _MOST_GRID_POINTS:
         raise InputError(f"optimize.grid_level: takes over {_MOST_GRID_POINTS:,} solves. Lower it.")
-    mass, at_mean = Volume(model.structure, table.mass_weight or 0), table.method == "deterministic"
+    mass, at_mean = (
+        Volume(model.structure, table.mass_weight or 0, design=model.design),
+        table.method == "deterministic",
+    )
     if weights[0] == 0 and (at_mean or not len(model.variables)):
         raise InputError("optimize.epsilon: at 0 it asks for a deviation, but nothing varies.")
     batch = (spec.sgd or SgdTable()).batch * (table.method == "sgd")
@@ -122,7 +126,7 @@ def build_task(model: Model[Elastic], spec: Settings) -> Task:
     if emptiest == fullest:
         raise InputError("design: solid and void cover every cell. Leave some to be designed.")
     domain, initial = structure.domain, spec.design.initial
-    tolerance = _TOLERANCES[domain.dim]
+    tolerance = _TOLERANCES[domain.dim] * (_LOOSER if model.design.erodes else 1)
     if isinstance(domain, Ground):
         tolerance, initial = _TRUSS_TOLERANCE, initial and initial / domain.section
     task = create_task(model, table, spec.sgd, build_objective(model, spec), tolerance)
@@ -138,6 +142,6 @@ def build_task(model: Model[Elastic], spec: Settings) -> Task:
         raise InputError(
             f"optimize.volume_fraction: design.solid alone fills {emptiest:.3g}. Allow more."
         )
-    bound = Constraint(Volume(structure, 1 / (table.volume_fraction * solid), offset=1))
+    bound = Constraint(Volume(structure, 1 / (table.volume_fraction * solid), 1, model.design))
     allowed = min(1.0, (table.volume_fraction - emptiest) / (fullest - emptiest))
     return replace(task, constraints=[*task.constraints, bound], initial=initial, fullest=allowed)

@@ -20,12 +20,17 @@ from rbtofe.reliability.nataf import RandomVector
 class Variables:
     """Checks every reference to a variable, and leaves out those that nothing uses.
 
+    Args:
+        spec: The problem.
+        expanded: Its field on other cells of the domain, whose modes then serve again.
+
     Attributes:
         vector: The variables in use.
         unused: The keys of the others.
     """
 
-    def __init__(self, spec: Settings) -> None:
+    def __init__(self, spec: Settings, expanded: RandomField | None = None) -> None:
+        self._expanded = expanded
         self._distributions = {name: _create("random", name, t) for name, t in spec.random.items()}
         self._fields = {name: (_create("field", name, t), t) for name, t in spec.field.items()}
         if twice := spec.random.keys() & spec.field.keys():
@@ -95,8 +100,12 @@ class Variables:
         lengths = table.length * (cells.dim // len(table.length))
         covariance = Covariance(table.covariance, lengths, table.smoothness or 1.5)
         with naming(key):
-            field = RandomField(
-                self._field, cells, law, covariance, table.terms, table.variance or 0.95
+            field = (
+                self._expanded.on(cells)
+                if self._expanded
+                else RandomField(
+                    self._field, cells, law, covariance, table.terms, table.variance or 0.95
+                )
             )
         if (kept := field.eigenvalues.sum()) < 0.799:
             warn(

@@ -8,6 +8,7 @@ from typing import Any
 from rbtofe.results.folder import atomically
 from rbtofe.results.history import plain_text
 from rbtofe.results.summary import named_entries
+from rbtofe.results.terminal import WORDS
 
 _COLUMNS = (
     *("method", "status", "volume", "limit", "target_pf", "claimed_pf", "verified_pf"),
@@ -21,13 +22,24 @@ def _rows(summaries: Mapping[str, Mapping[str, Any]]) -> Iterator[list[Any]]:
         entries = named_entries(summary)
         aimed = {name: entry for name, entry in entries.items() if entry["target_pf"] is not None}
         for name, entry in (aimed or {"": None}).items():
-            figures, met = [None] * 4, summary["met"]
+            figures, verdict = [None] * 4, summary["verdict"]
             if entry is not None:
-                target, verified, met = entry["target_pf"], entry["verified"]["pf"], entry["met"]
+                target, verified, verdict = (
+                    entry["target_pf"],
+                    entry["verified"]["pf"],
+                    entry["verdict"],
+                )
                 figures = [target, entry["pf"], verified, verified / target]
             costs = [summary["linear_solves"], round(summary["seconds"], 1)]
-            verdict = "met" if met else "MISSED"
-            yield [label, summary["status"], summary["volume"], name, *figures, verdict, *costs]
+            yield [
+                label,
+                summary["status"],
+                summary["volume"],
+                name,
+                *figures,
+                WORDS[verdict],
+                *costs,
+            ]
 
 
 def comparison_table(summaries: Mapping[str, Mapping[str, Any]]) -> str:

@@ -17,6 +17,8 @@ _FINISHED = (
     "design.h5",
     "design.png",
     "design.stl",
+    "part.vtu",
+    "part.inp",
     "report.html",
 )
 

@@ -29,9 +29,7 @@ def find_marks(model: Model[Elastic]) -> Marks:
             name = "fixed load" if factor.scale is None else model.variables.names[factor.scale]
             if len(arrows):
                 loads[name] = np.unique(np.vstack([loads.get(name, arrows), arrows]), axis=0)
-    return Marks(
-        _some(structure.comm, points[body.supports.fixed[:owned].any(axis=1)], _SUPPORTS), loads
-    )
+    return Marks(_some(structure.comm, points[body.supports.held[:owned]], _SUPPORTS), loads)
 
 
 def _some(comm: Comm, rows: Floats, most: int) -> Floats:

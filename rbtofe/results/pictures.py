@@ -7,6 +7,7 @@ import pyvista
 
 from rbtofe.common.arrays import Floats
 from rbtofe.results.folder import atomically
+from rbtofe.results.surface import Surface
 from rbtofe.results.vtk import to_grid
 from rbtofe.results.whole import Marks, WholeDesign
 
@@ -30,6 +31,24 @@ def draw_design(path: Path, design: WholeDesign) -> None:
         shading = {"cmap": "gray_r", "clim": (0, 1), "lighting": False, "show_scalar_bar": False}
         plotter.add_mesh(grid, scalars="density", **shading)
     _save(plotter, grid, path)
+
+
+def draw_part(path: Path, surface: Surface, flat: bool) -> None:
+    """The surface of design.stl, with its sharp edges."""
+    points, triangles = surface.points, surface.triangles
+    if flat:
+        points, triangles = points * [1, 1, 0], triangles[(points[triangles, 2] > 0).all(axis=1)]
+    part = pyvista.PolyData.from_regular_faces(points, triangles)
+    plotter = _create_plotter(part, edges=flat)
+    look = {
+        "smooth_shading": True,
+        "split_sharp_edges": True,
+        "feature_angle": 42,
+        "specular": 0.25,
+    }
+    plotter.add_mesh(part, color=_STEEL, lighting=not flat, **look)
+    plotter.enable_anti_aliasing("ssaa")
+    _save(plotter, part, path)
 
 
 def draw_setup(path: Path, design: WholeDesign, marks: Marks, faces: dict[str, Floats]) -> None:
@@ -72,19 +91,19 @@ def _add_bars(plotter: pyvista.Plotter, design: WholeDesign) -> None:
     plotter.add_points(design.points, color="grey", point_size=2)
 
 
-def _create_plotter(grid: pyvista.UnstructuredGrid) -> pyvista.Plotter:
+def _create_plotter(grid: pyvista.DataSet, edges: bool = True) -> pyvista.Plotter:
     width, height, depth = np.ptp(grid.points, axis=0)
     shape = 0.7 if depth else np.clip(height / width, 0.2, 1)
     plotter = pyvista.Plotter(off_screen=True, window_size=[1200, int(1200 * shape)])
     plotter.set_background("white")
-    edges = grid.extract_feature_edges(30, non_manifold_edges=False, manifold_edges=False)
-    if edges.n_cells:
-        plotter.add_mesh(edges, color="grey", line_width=1.5)
+    lines = grid.extract_feature_edges(30, non_manifold_edges=False, manifold_edges=False)
+    if edges and lines.n_cells:
+        plotter.add_mesh(lines, color="grey", line_width=1.5)
     return plotter
 
 
 def _save(
-    plotter: pyvista.Plotter, grid: pyvista.UnstructuredGrid, path: Path, margin: float = 1.06
+    plotter: pyvista.Plotter, grid: pyvista.DataSet, path: Path, margin: float = 1.06
 ) -> None:
     width, height, depth = np.ptp(grid.points, axis=0)
     if depth:

@@ -13,7 +13,13 @@ import numpy as np
 from rbtofe.common.arrays import Floats
 from rbtofe.results.folder import HISTORY, atomically
 from rbtofe.results.summary import named_entries
-from rbtofe.results.terminal import describe_ending, describe_part
+from rbtofe.results.terminal import (
+    WORDS,
+    describe_ending,
+    describe_part,
+    describe_singularities,
+    describe_verdict,
+)
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #223; max-width: 64rem; margin: 2rem auto;
@@ -23,6 +29,8 @@ th, td { padding: 0.25rem 1.2rem 0.25rem 0; text-align: left; border-bottom: 1px
 canvas { width: 100%; border: 1px solid #dde; cursor: grab; touch-action: none }
 img, svg { max-width: 100%; height: auto }
 svg { width: 31rem }
+select { font: inherit; margin-bottom: 0.5rem }
+.verdict { font-size: 1.25rem }
 .missed { color: crimson; font-weight: bold }
 """
 
@@ -42,8 +50,9 @@ def write_report(
         f'<title>{title}</title><link rel="icon" '
         f'href="data:,"><style>{_STYLE}</style><h1>{title}</h1>',
         *_verdicts(summary),
-        "<h2>The design</h2><p>Supports are blue and loads red. Drag to turn, scroll to zoom, and",
-        'double-click to reset.</p><canvas id="viewer" width="1100" height="700"></canvas>',
+        "<h2>The part</h2><p>Supports are blue and loads red. Drag to turn, scroll to zoom, and",
+        'double-click to reset.</p><select id="colouring" aria-label="Colours"></select>',
+        '<canvas id="viewer" width="1100" height="700"></canvas>',
         *_picture(folder / "design.png"),
         *_limits(summary, samples),
         *_history(folder / HISTORY),
@@ -57,13 +66,15 @@ def write_report(
 def _table(headings: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
     def cell(value: object, tag: str = "td") -> str:
         text = "–" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
-        return f"<{tag}{' class=missed' * (text == 'MISSED')}>{escape(text)}</{tag}>"
+        return f"<{tag}{' class=missed' * (text in ('MISSED', 'UNPROVEN'))}>{escape(text)}</{tag}>"
 
     body = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows)
     return f"<table><tr>{''.join(cell(each, 'th') for each in headings)}</tr>{body}</table>"
 
 
 def _standing(summary: Mapping[str, Any]) -> str:
+    fitted = summary.get("basis") == "fitted"
+
     def row(name: str, entry: Mapping[str, Any]) -> list[object]:
         check, verified, interval = entry["verified"], None, None
         if check:
@@ -71,25 +82,30 @@ def _standing(summary: Mapping[str, Any]) -> str:
             interval = "{:.4g} to {:.4g}".format(*check["ci95"]) + " (rough)" * (
                 not check["converged"]
             )
-        verdict = "met" if entry["met"] else "MISSED"
+        error, allowed = entry["mesh_error"], entry["pf_range"]
         return [
             name,
-            verdict,
+            WORDS[entry["verdict"]],
             entry["target_pf"],
             verified,
             interval,
             entry["pf"],
             entry["at_mean"],
+            *([f"{error:.1%}", allowed and "{:.3g} to {:.3g}".format(*allowed)] if fitted else []),
         ]
 
     headings = ["Limit", "", "Target P", "Verified P", "95% interval", "Claimed P", "At the mean"]
+    headings += ["Mesh error", "P with it"] * fitted
     entries = named_entries(summary)
     return _table(headings, (row(*item) for item in entries.items())) if entries else ""
 
 
 def _verdicts(summary: dict[str, Any]) -> Iterator[str]:
-    yield f"<p>{escape(describe_ending(summary))}</p>{_standing(summary)}"
-    if summary["solid"] is not None:
+    marked = "verdict" + " missed" * (not summary["met"])
+    yield f'<p class="{marked}">{escape(describe_verdict(summary))}</p>{_standing(summary)}'
+    for line in (*describe_singularities(summary), describe_ending(summary)):
+        yield f"<p>{escape(line)}</p>"
+    if summary["solid"] is not None and summary["basis"] == "cells":
         yield f"<p>{escape(describe_part(summary))}</p>{_standing(summary['solid'])}"
     for warning in summary["warnings"]:
         yield f"<p><b>Warning:</b> {escape(warning)}</p>"
@@ -98,9 +114,7 @@ def _verdicts(summary: dict[str, Any]) -> Iterator[str]:
 def _picture(path: Path) -> Iterator[str]:
     if path.exists():
         data = base64.b64encode(path.read_bytes()).decode()
-        yield (
-            f'<p>Before the threshold:</p><img alt="The design" src="data:image/png;base64,{data}">'
-        )
+        yield (f'<img alt="The design" src="data:image/png;base64,{data}">')
 
 
 def _limits(summary: dict[str, Any], samples: Mapping[str, tuple[Floats, Floats]]) -> Iterator[str]:

@@ -9,13 +9,16 @@ import numpy as np
 
 from rbtofe.common.errors import InputError
 from rbtofe.common.parallel import total
-from rbtofe.mechanics.elastic import Elastic
+from rbtofe.mechanics.elastic import Body, Elastic
 from rbtofe.optimization.loop import Progress
 from rbtofe.optimization.model import Model
 from rbtofe.optimization.snapshot import Snapshots
+from rbtofe.part.calibration import Calibration
 from rbtofe.results.checkpoint import read_head, read_rows, write_checkpoint
 
-_IDLE_KEYS = ("title", "output", "solver", "domain.geometry", "optimize.max_iterations")
+_IDLE_KEYS = ("title", "output", "solver", "verify", "domain.geometry", "optimize.max_iterations")
+# A checkpoint holds its own choices, so stating these changes nothing that it does not check.
+_STATED_DEFAULTS = (("design.projection", False), ("domain.discretization", "mesh"))
 _SHARE_OF_TIME = 0.02
 
 
@@ -27,6 +30,7 @@ class Restart:
         tables: Its problem, without defaults, to which later versions add.
         path: The file.
         extras: Gives what else is to be kept.
+        calibration: The closed loop, if there is one.
     """
 
     def __init__(
@@ -35,7 +39,9 @@ class Restart:
         tables: Mapping[str, Any],
         path: Path,
         extras: Callable[[], Any],
+        calibration: Calibration | None,
     ) -> None:
+        self._calibration = calibration
         self._model, self._comm, self._path, self._extras = (
             model,
             model.structure.comm,
@@ -52,8 +58,7 @@ class Restart:
             InputError: It is damaged, or comes from another problem or mesh.
         """
         head = read_head(self._comm, self._path)
-        ours, theirs = self._problem, head["problem"]
-        changed = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
+        changed = changed_keys(self._problem, head)
         same = len(head["signature"]) == len(self._signature) and np.allclose(
             head["signature"], self._signature, rtol=1e-7, atol=1e-9
         )
@@ -75,6 +80,9 @@ class Restart:
         if self._head:
             table = read_rows(self._comm, self._path, self._head, self._numbers)
             self._snapshots.apply(progress, self._head["progress"], table)
+            if self._calibration is not None and (kept := self._head.get("calibration")):
+                first, count = table.shape[1] - kept["columns"], len(cells.cell_numbers)
+                self._calibration.load_state_dict(kept, list(table[:count, first:].T))
 
     def save(self, progress: Progress, urgent: bool) -> None:
         """See `Keeper`."""
@@ -82,10 +90,22 @@ class Restart:
         if urgent or self._comm.bcast(began >= self._due):
             tree, table = self._snapshots.take(progress)
             head = {"problem": self._problem, "signature": self._signature, "progress": tree}
+            if self._calibration is not None:
+                numbers, arrays = self._calibration.state_dict()
+                head["calibration"] = numbers | {"columns": len(arrays)}
+                table = np.column_stack(
+                    [table, *(np.pad(a, (0, len(table) - len(a))) for a in arrays)]
+                )
             write_checkpoint(
                 self._comm, self._path, head | {"extras": self._extras()}, self._numbers, table
             )
             self._due = began + (time.perf_counter() - began) / _SHARE_OF_TIME
+
+
+def changed_keys(tables: Mapping[str, Any], head: Mapping[str, Any]) -> list[str]:
+    """Those in which a problem without its defaults differs from a checkpoint's. Not collective."""
+    ours, theirs = dict(_flatten(tables)), head["problem"]
+    return [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
 
 
 def _flatten(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
@@ -97,7 +117,7 @@ def _flatten(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
     elif isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
         for index, item in enumerate(value):
             yield from _flatten(item, f"{key}[{index}]")
-    elif value != []:
+    elif value != [] and (key, value) not in _STATED_DEFAULTS:
         yield key, value
 
 
@@ -118,7 +138,17 @@ def _signature(model: Model[Elastic]) -> list[float]:
     own = [
         *(marks @ places),
         model.design.free.sum(),
-        waves @ body.supports.fixed[:owned].sum(axis=1),
+        waves @ body.supports.fixed[:owned].sum(axis=1) + _spring_sum(body),
         *loads,
     ]
     return [cells.cell_count, *extent.tolist(), *total(structure.comm, own).tolist()]
+
+
+def _spring_sum(body: Body) -> float:
+    springs, cells = body.supports.springs, body.cells
+    if springs is None:
+        return 0.0
+    places = (
+        body.nodes.coordinates[springs.cell_nodes].mean(axis=1) - cells.lower
+    ) / cells.cell_size
+    return float(springs.halves.sum(axis=(1, 2, 3)) @ np.cos(places.sum(axis=1))) / cells.cell_size

@@ -1,32 +1,49 @@
 """What the report's viewer draws, small enough for a web page. Nothing here is collective."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from rbtofe.common.arrays import Floats, Indices
 from rbtofe.results.surface import Surface
 from rbtofe.results.whole import Marks, WholeDesign
 
-_MOST_TRIANGLES, _MOST_BARS = 30_000, 5000
+_MOST_TRIANGLES, _MOST_BARS = 50_000, 5000
 
 
-def scene(design: WholeDesign | None, surface: Surface | None, marks: Marks) -> dict[str, Any]:
-    """Points in whole thousandths of the diagonal about the centre, with triangles or bars."""
+def scene(
+    design: WholeDesign | None,
+    surface: Surface | None,
+    colours: Mapping[str, Floats],
+    marks: Marks,
+    flat: bool,
+) -> dict[str, Any]:
+    """Points in thousandths of the diagonal about the centre, with triangles or bars.
+
+    `colours` are fields on the surface's points. Each goes in hundredths of its largest value.
+    """
     anchors = [marks.supports, *(arrows[:, :3] for arrows in marks.loads.values())]
-    everything = np.concatenate(anchors + ([] if design is None else [design.points]))
+    everything = np.concatenate(anchors + [each.points for each in (design, surface) if each])
     low, high = everything.min(axis=0), everything.max(axis=0)
 
     def placed(points: np.ndarray) -> list[list[float]]:
         return np.round(1000 * (points - (low + high) / 2) / np.linalg.norm(high - low), 1).tolist()
 
     data: dict[str, Any] = {
-        "flat": bool(low[2] == high[2]),
+        "flat": flat,
+        "colours": [],
         "points": [],
         "triangles": [],
         "bars": [],
     }
     if surface is not None:
-        coarse = _coarsen(surface)
+        coarse, boxes = _coarsen(surface)
+        for name, values in colours.items():
+            peaks, top = np.zeros(len(coarse.points)), float(values.max()) or 1.0
+            np.maximum.at(peaks, boxes, values)
+            levels = np.round(100 * peaks / top).astype(int).tolist()
+            data["colours"].append({"name": name, "top": top, "values": levels})
         data |= {"points": placed(coarse.points), "triangles": coarse.triangles.tolist()}
     elif design is not None and design.shape == "interval":
         shares = design.fields["area"] / design.fields["area"].max()
@@ -43,8 +60,9 @@ def scene(design: WholeDesign | None, surface: Surface | None, marks: Marks) -> 
     return data
 
 
-def _coarsen(surface: Surface) -> Surface:
-    """Merge the points in ever larger boxes, until few enough triangles are left."""
+def _coarsen(surface: Surface) -> tuple[Surface, Indices]:
+    """Merge the points in ever larger boxes until few enough triangles are left; and each's box."""
+    box = np.arange(len(surface.points))
     coarse, side = surface, np.linalg.norm(np.ptp(surface.points, axis=0)) / 400
     while len(coarse.triangles) > _MOST_TRIANGLES:
         boxes = ((surface.points - surface.points.min(axis=0)) / side).astype(int) @ [
@@ -57,4 +75,4 @@ def _coarsen(surface: Surface) -> Surface:
         rows = rows[(rows != np.roll(rows, 1, axis=1)).all(axis=1)]
         points = np.column_stack([np.bincount(box, along) / counts for along in surface.points.T])
         coarse, side = Surface(points, rows), 1.3 * side
-    return coarse
+    return coarse, box

@@ -36,6 +36,16 @@ def read_density(source: Path, domain: Cells) -> Floats:
     return np.clip(values, 0, 1)
 
 
+def is_on_grid(comm: Comm, source: Path) -> bool:
+    """Whether a stored design is on an immersed grid, whose bricks have the cell data "share"."""
+
+    def search() -> bool:
+        with _find_file(source).open("rb") as file:
+            return any(b'Name="share"' in line for line in file)
+
+    return from_root(comm, search)
+
+
 def _find_file(source: Path) -> Path:
     named = source.suffix in (".vtu", ".xdmf")
     paths = [source] if named else [source / "design.vtu", source / "design.xdmf"]

@@ -3,7 +3,7 @@
 import json
 import math
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -16,8 +16,8 @@ from petsc4py import PETSc
 from rbtofe.mechanics.structure import State
 from rbtofe.optimization.formulations import Formulation, held_at_mean, with_safety_factor
 from rbtofe.optimization.model import Model
-from rbtofe.optimization.verification import Check, Verdict, verify
 from rbtofe.results.folder import atomically
+from rbtofe.verification.check import VERDICTS, Check, Verdict, verify
 from rbtofe.version import __version__
 
 FORMAT = 1
@@ -26,7 +26,7 @@ FORMAT = 1
 def describe_limits(
     model: Model, state: State, formulation: Formulation, factor: float, check: Check
 ) -> dict[str, Any]:
-    """Check a design, and return the entries "met", "limits" and "system". Collective.
+    """Check a design, and return the entries "met", "verdict", "limits" and "system". Collective.
 
     Args:
         model: The model.
@@ -41,11 +41,36 @@ def describe_limits(
         at_mean = with_safety_factor(limit, factor) if by_mean else None
         limits[limit.name] = _describe(verify(model, state, limit, at_mean, check), names)
     if model.system is not None:
-        verdict = verify(model, state, model.system.limit, None, check)
-        components = verdict.claimed.components if verdict.claimed else {}
-        system = _describe(verdict, names) | {"components": components}
-    met = all(entry["met"] for entry in (*limits.values(), system) if entry)
-    return {"met": met, "limits": limits, "system": system}
+        joint = verify(model, state, model.system.limit, None, check)
+        components = joint.claimed.components if joint.claimed else {}
+        system = _describe(joint, names) | {"components": components}
+    verdict = worst(entry["verdict"] for entry in (*limits.values(), system) if entry)
+    return {"met": verdict == "met", "verdict": verdict, "limits": limits, "system": system}
+
+
+def leave_unproven(summary: dict[str, Any], reason: str) -> None:
+    """Take back what the cells alone have found of a part that was to be checked."""
+    for entry in (summary, *named_entries(summary).values()):
+        entry |= {"met": False, "verdict": "unproven"}
+    summary["reason"] = reason
+
+
+def worst(verdicts: Iterable[str]) -> str:
+    """The verdict of a whole, from those of its parts."""
+    return max(verdicts, key=VERDICTS.index, default="met")
+
+
+def describe_solid(
+    threshold: float,
+    filled: float,
+    whole: float,
+    cells: int,
+    broken: bool = False,
+    hinged: bool = False,
+) -> dict[str, Any]:
+    """The entry "solid", without its verdicts."""
+    sizes = {"volume": filled, "volume_fraction": filled / whole, "cells": cells}
+    return {"threshold": threshold, **sizes, "mechanism": broken, "hinged": hinged, "changed": 0}
 
 
 def describe_field(model: Model) -> dict[str, Any] | None:
@@ -73,7 +98,8 @@ def _describe(verdict: Verdict, names: Sequence[str]) -> dict[str, Any]:
     limit, claimed, verified = verdict.limit, verdict.claimed, verdict.verified
     points = claimed.design_points.tolist() if claimed else []
     return {
-        "met": verdict.met,
+        "met": verdict.word == "met",
+        "verdict": verdict.word,
         "target_pf": limit.target,
         "pf": claimed and claimed.pf,
         "beta": claimed and claimed.beta,
@@ -81,6 +107,9 @@ def _describe(verdict: Verdict, names: Sequence[str]) -> dict[str, Any]:
         "converged": claimed and claimed.converged,
         "upper_bound": claimed and claimed.upper_bound,
         "at_mean": verdict.at_mean,
+        "mesh_error": None,
+        "pf_range": verdict.pf_range,
+        "on_cells": {"at_mean": verdict.at_mean, "pf": verified and verified.pf},
         "verified": verified
         and {
             "pf": verified.pf,
@@ -106,7 +135,7 @@ def library_versions() -> dict[str, str | None]:
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "mpi": f"{MPI.get_vendor()[0]} {'.'.join(map(str, MPI.get_vendor()[1]))}",
     }
-    for name in ("gmsh", "numpy", "scipy", "numba"):
+    for name in ("gmsh", "mmgpy", "numpy", "scipy", "numba"):
         versions[name] = next((found.version for found in metadata.distributions(name=name)), None)
     return versions
 

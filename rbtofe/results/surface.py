@@ -13,8 +13,9 @@ import numpy as np
 from scipy import optimize, sparse
 
 from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.geometry.simplices import Simplices
 from rbtofe.results.folder import atomically
-from rbtofe.results.whole import WholeDesign
+from rbtofe.results.whole import WholeDesign, WholePart
 
 _FACES = {
     "triangle": [[0, 1], [1, 2], [2, 0]],
@@ -33,6 +34,7 @@ _FACES = {
 _CUT = {1: ["01 02 03"], 2: ["02 03 13", "02 13 12"], 3: ["03 13 23"]}
 _CLIPPED = {1: ["00 01 02"], 2: ["00 11 12", "00 12 02"], 3: ["00 11 22"]}
 _MARGIN = 0.05
+_QUARTERS = [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]]
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,26 @@ class Surface:
             partial.write_bytes(
                 b"rbtofe part".ljust(80) + len(rows).to_bytes(4, "little") + rows.tobytes()
             )
+
+
+def surface_of_mesh(mesh: Simplices, thickness: float) -> tuple[Surface, Indices]:
+    """That of a part's mesh, extruded by `thickness` in 2D; and the mesh's point at each of its."""
+    rows = mesh.facets if mesh.dim == 3 else mesh.cells
+    used, triangles = np.unique(rows, return_inverse=True)
+    points, triangles = (
+        np.pad(mesh.points[used], ((0, 0), (0, 3 - mesh.dim))),
+        triangles.reshape(-1, 3),
+    )
+    if mesh.dim == 3:
+        return Surface(points, triangles), used
+    return _extrude(points, triangles, thickness), np.tile(used, 2)
+
+
+def surface_of_part(part: WholePart, thickness: float) -> tuple[Surface, Indices]:
+    """The same for quadratic cells. Where edges are curved, it passes through their middles too."""
+    rows = part.facets if part.points.shape[1] == 3 else part.cells
+    rows = rows[:, _QUARTERS if part.curved else [[0, 1, 2]]].reshape(-1, 3)
+    return surface_of_mesh(Simplices(part.points, rows, rows[:, 0], rows, rows[:, 0]), thickness)
 
 
 def enclose(design: WholeDesign, volume: float, thickness: float) -> Surface:

@@ -4,12 +4,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+from rbtofe.geometry.domain import describe_point
 from rbtofe.optimization.loop import Iteration
 from rbtofe.results.summary import named_entries
 
+WORDS = {"met": "met", "unproven": "UNPROVEN", "missed": "MISSED"}
+_NAMED_PLACES = 3
 _ENDINGS = {
     "converged": "Converged after {iterations} iterations",
     "max_iterations": "NOT CONVERGED: stopped at the limit of {iterations} iterations",
@@ -55,11 +59,11 @@ class Display:
 
 def closing_words(summary: dict[str, Any], folder: Path) -> str:
     """The outcome, each limit's standing, and where the files are."""
-    lines = [describe_ending(summary)]
+    lines = [describe_verdict(summary), *_standings(summary), *describe_singularities(summary)]
+    lines.append(describe_ending(summary))
     if field := summary["field"]:
         lines.append("  {name}: {terms} terms keep {variance:.2%} of its variance".format(**field))
-    lines += _standings(summary)
-    if summary["solid"] is not None:
+    if summary["solid"] is not None and summary["basis"] == "cells":
         lines += [describe_part(summary), *_standings(summary["solid"])]
     lines.append(f"Results: {folder}")
     if (folder / "design.png").exists():
@@ -67,6 +71,44 @@ def closing_words(summary: dict[str, Any], folder: Path) -> str:
     if (folder / "report.html").exists():
         lines.append(f"Report: {(folder / 'report.html').absolute()}")
     return "\n".join(lines)
+
+
+def describe_verdict(summary: dict[str, Any]) -> str:
+    """The one verdict, and the model that it rests on."""
+    word, part, reason = summary["verdict"].upper(), summary["fitted"], summary["reason"]
+    if part is None:
+        if "truss" in summary["problem"]:
+            return f"{word}, for the truss."
+        return f"{word}, on the optimizer's cells alone: {reason}."
+    shape = f"volume {part['volume']:.6g}"
+    shape += f", {part['bodies']} bodies" * (part["bodies"] > 1)
+    shape += f", {part['cavities']} closed {'cavity' if part['cavities'] == 1 else 'cavities'}" * (
+        part["cavities"] > 0
+    )
+    shape += f", thinnest member {part['thinnest']:.3g}" if part["thinnest"] else ""
+    cause = f" {reason[0].upper()}{reason[1:]}." if reason else ""
+    return f"{word}: the part ({shape}), checked on {part['cells']:,} quadratic elements.{cause}"
+
+
+def describe_singularities(summary: dict[str, Any]) -> Iterator[str]:
+    """For each stress limit, the places where the stress has no finite value."""
+    for name, limit in summary["limits"].items():
+        if not (places := sorted(limit.get("singular", ()), key=lambda each: not each["decides"])):
+            continue
+        named = [
+            f"the {each['kind']} {_span(each['from'], each['to'])}{', which decides' * each['decides']}"
+            for each in places[:_NAMED_PLACES]
+        ]
+        more = f"; and {len(places) - len(named)} more in summary.json" * (len(places) > len(named))
+        yield (
+            f"  {name}: the stress has no finite value at {'; '.join(named)}{more}. There it is the "
+            f"mean within {limit['averaging']:g} (limit.{name}.averaging)."
+        )
+
+
+def _span(low: list[float], high: list[float]) -> str:
+    first, last = (describe_point(np.round(each, 9)) for each in (low, high))
+    return f"at {first}" if first == last else f"from {first} to {last}"
 
 
 def describe_ending(summary: dict[str, Any]) -> str:
@@ -84,7 +126,6 @@ def describe_part(summary: dict[str, Any]) -> str:
     if "truss" not in summary["problem"]:
         size = f"volume {part['volume']:.6g}, {part['volume_fraction']:.2%} of the domain"
         cut = f"cut at density {part['threshold']:.3g}"
-        cut += f" with {part['changed']:,} cells changed" * (part["changed"] > 0)
         if part["met"]:
             hinges = (
                 " Some members join at corners of cells alone: widen the filter." * part["hinged"]
@@ -118,4 +159,8 @@ def _standings(summary: dict[str, Any]) -> Iterator[str]:
                 parts.append(f"checked with {check['solves']:,} solves")
         if limit["target_pf"] is not None:
             parts.append(f"target {limit['target_pf']:.4g}")
-        yield f"  {name}: {'met' if limit['met'] else 'MISSED'}; {'; '.join(parts)}"
+        if limit["mesh_error"] is not None:
+            parts.append(f"mesh error {limit['mesh_error']:.1%}")
+        if limit["verdict"] == "unproven" and limit["pf_range"]:
+            parts.append(f"P_f may be {limit['pf_range'][1]:.3g}")
+        yield f"  {name}: {WORDS[limit['verdict']]}; {'; '.join(parts)}"

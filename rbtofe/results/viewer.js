@@ -5,6 +5,9 @@ const pen = canvas.getContext("2d");
 const home = scene.flat ? [0, Math.PI / 2] : [-0.54, 0.48];
 let [spin, tilt] = home;
 let zoom = 1;
+const menu = document.getElementById("colouring");
+const shown = () => scene.colours[menu.value];
+const hue = (hundredths) => 240 - 2.4 * hundredths;
 
 // Returns x and y on the canvas, and the nearness to the eye.
 function project([x, y, z]) {
@@ -23,17 +26,22 @@ function trace(points) {
 
 function drawTriangles(points) {
   const faces = [];
+  const field = shown();
   for (const corners of scene.triangles) {
     const [a, b, c] = corners.map((index) => points[index]);
     const [u, v] = [b, c].map((end) => end.map((value, axis) => value - a[axis]));
     const n = [u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]];
     if (n[2] >= 0) continue;
     const light = (0.3 * n[0] + 0.45 * n[1] - 0.84 * n[2]) / Math.hypot(...n);
-    faces.push([a[2] + b[2] + c[2], [a, b, c], Math.round(32 + 42 * Math.max(light, 0))]);
+    const level = field && corners.reduce((sum, index) => sum + field.values[index], 0) / 3;
+    const colour = field
+      ? `hsl(${hue(level)} 85% ${Math.round(28 + 26 * Math.max(light, 0))}%)`
+      : `hsl(213 32% ${Math.round(32 + 42 * Math.max(light, 0))}%)`;
+    faces.push([a[2] + b[2] + c[2], [a, b, c], colour]);
   }
   pen.lineWidth = 0.8;
-  for (const [, corners, lightness] of faces.sort((one, other) => one[0] - other[0])) {
-    pen.fillStyle = pen.strokeStyle = `hsl(213 32% ${lightness}%)`;
+  for (const [, corners, colour] of faces.sort((one, other) => one[0] - other[0])) {
+    pen.fillStyle = pen.strokeStyle = colour;
     trace(corners);
     pen.closePath();
     pen.fill();
@@ -55,6 +63,15 @@ function drawLoad({ name, points, ways }) {
   });
 }
 
+function drawScale({ top }) {
+  for (let level = 0; level <= 100; level++) {
+    pen.fillStyle = `hsl(${hue(level)} 85% 50%)`;
+    pen.fillRect(16, 320 - 3 * level, 18, 3);
+    pen.fillStyle = "#223";
+    if (level % 25 === 0) pen.fillText(+((top * level) / 100).toPrecision(3), 42, 328 - 3 * level);
+  }
+}
+
 function draw() {
   const points = scene.points.map(project);
   pen.clearRect(0, 0, canvas.width, canvas.height);
@@ -70,7 +87,14 @@ function draw() {
   pen.fillStyle = "royalblue";
   scene.supports.map(project).forEach(([x, y]) => pen.fillRect(x - 2.5, y - 2.5, 5, 5));
   scene.loads.forEach(drawLoad);
+  if (shown()) drawScale(shown());
 }
+
+menu.hidden = scene.colours.length === 0;
+menu.add(new Option("No colours", -1));
+scene.colours.forEach(({ name }, index) => menu.add(new Option(name, index)));
+menu.value = Math.max(scene.colours.findIndex(({ name }) => name.includes("design point")), 0);
+menu.addEventListener("change", draw);
 
 let grip = null;
 canvas.addEventListener("pointerdown", (event) => (grip = event));

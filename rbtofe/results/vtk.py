@@ -1,14 +1,14 @@
-"""design.vtu through PyVista. Runs in a process of its own, without MPI."""
+"""design.vtu and part.vtu through PyVista. Runs in a process of its own, without MPI."""
 
 from pathlib import Path
 
 import numpy as np
 import pyvista
 
-from rbtofe.common.arrays import Floats
+from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import InputError
 from rbtofe.results.folder import atomically
-from rbtofe.results.whole import WholeDesign
+from rbtofe.results.whole import ROUND_ORDER, WholeDesign, WholePart
 
 FORMAT = 1
 # VTK goes round a face; DOLFINx counts along the axes.
@@ -58,3 +58,34 @@ def read_design(path: Path, name: str) -> tuple[Floats, Floats]:
     if set(grid.celltypes) != {pyvista.CellType.LINE}:
         raise InputError(f"{path} holds other cells than bars.")
     return np.array(grid.points[grid.cell_connectivity]).reshape(-1, 6), density
+
+
+def write_part(path: Path, part: WholePart) -> None:
+    """Write the file whole or not at all."""
+    dim = part.points.shape[1]
+    kind = pyvista.CellType.QUADRATIC_TETRA if dim == 3 else pyvista.CellType.QUADRATIC_TRIANGLE
+
+    def spatial(rows: Floats) -> Floats:
+        return np.pad(rows, ((0, 0), (0, 3 - dim)))
+
+    grid = pyvista.UnstructuredGrid({kind: part.cells[:, ROUND_ORDER[dim]]}, spatial(part.points))
+    for step in part.steps:
+        name = "".join(each if each.isascii() and each not in '<>&"' else "_" for each in step.name)
+        grid.point_data[f"displacement: {name}"] = spatial(step.displacements).astype(np.float32)
+        grid.point_data[f"von Mises stress: {name}"] = step.von_mises.astype(np.float32)
+    grid.field_data["rbtofe_format"] = [FORMAT]
+    with atomically(path) as partial:
+        grid.save(partial)
+
+
+def read_part(path: Path) -> tuple[Floats, Indices]:
+    """The points, and the corners of each cell."""
+    try:
+        grid = pyvista.read(path)
+        ((kind, cells),) = grid.cells_dict.items()
+        dim = {pyvista.CellType.QUADRATIC_TRIANGLE: 2, pyvista.CellType.QUADRATIC_TETRA: 3}[kind]
+    except (KeyError, OSError, ValueError):
+        raise InputError(f"{path} is not a whole VTU file of quadratic cells.") from None
+    if "rbtofe_format" in grid.field_data and grid.field_data["rbtofe_format"][0] > FORMAT:
+        raise InputError(f"{path} comes from a later version of rbtofe. Upgrade to read it.")
+    return np.array(grid.points[:, :dim]), np.array(cells[:, : dim + 1])

@@ -28,3 +28,39 @@ class Marks:
 
     supports: Floats
     loads: dict[str, Floats]
+
+
+# By dimension: from DOLFINx's nodes of a quadratic simplex to those of VTK and CalculiX.
+ROUND_ORDER = {2: [0, 1, 2, 5, 3, 4], 3: [0, 1, 2, 3, 9, 6, 8, 7, 5, 4]}
+
+
+@dataclass(frozen=True)
+class LoadStep:
+    """A fitted part under one set of values of the variables, with a row for each node."""
+
+    name: str
+    modulus: float
+    forces: Floats
+    displacements: Floats
+    von_mises: Floats
+
+
+@dataclass(frozen=True)
+class WholePart:
+    """A fitted part's quadratic mesh, with its nodes in DOLFINx's order.
+
+    Attributes:
+        points: The corners, and then the middles of the edges.
+        cells: A row of nodes each.
+        facets: Those of its surface, which face outwards.
+        curved: Whether any edge is.
+        held: For each node, rows that are the unit vectors along which it is held, or zero.
+        steps: The mean in each load case, and then the design points.
+    """
+
+    points: Floats
+    cells: Indices
+    facets: Indices
+    curved: bool
+    held: Floats
+    steps: list[LoadStep]

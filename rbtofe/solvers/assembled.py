@@ -21,7 +21,9 @@ class Assembled:
 
     def __init__(self, system: System, name: str, rtol: float, users: Mapping[str, object]) -> None:
         self._system = system
-        self._assembler = Assembler(system.comm, system.node_map, system.elements, system.fixed)
+        self._assembler = Assembler(
+            system.comm, system.node_map, system.elements, system.fixed, system.springs
+        )
         self._matrix = self._assembler.matrix
         self._unknown, self._load = self._matrix.createVecs()
         self._multigrid: PetscMultigrid | None = None

@@ -28,15 +28,25 @@ class Assembler:
         node_map: The DOLFINx index map of the nodes.
         elements: The k_e.
         fixed: Of shape (local nodes, block), the same on owners and ghosts.
+        springs: Matrices on some of the same cells, which are added without a factor.
     """
 
-    def __init__(self, comm: Comm, node_map: Any, elements: ElementMatrices, fixed: Mask) -> None:
-        self._elements, self._fixed = elements, fixed
+    def __init__(
+        self,
+        comm: Comm,
+        node_map: Any,
+        elements: ElementMatrices,
+        fixed: Mask,
+        springs: ElementMatrices | None = None,
+    ) -> None:
+        self._parts, self._fixed = [elements, *filter(None, [springs])], fixed
         cells, block, count = elements.cell_nodes, elements.block, len(fixed)
         pattern = node_pattern(cells, count)
         self._starts = pattern.indptr.astype(np.int64)
         self._columns = pattern.indices.astype(np.int32)
-        self._slots = find_slots(cells, self._starts, self._columns)
+        self._slots = [
+            find_slots(each.cell_nodes, self._starts, self._columns) for each in self._parts
+        ]
         # PETSc takes whole scalar rows much faster than one block at a time.
         rows = sparse.kron(pattern, np.ones((block, block), dtype=bool), format="csr")
         self._rows = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType))
@@ -59,17 +69,11 @@ class Assembler:
 
     def assemble(self, scales: Floats) -> None:
         """Fill `matrix` for the factors s_e of the owned cells."""
-        elements = self._elements
         self._values[:] = 0
-        _accumulate(
-            elements.halves,
-            elements.shape_of,
-            elements.cell_nodes,
-            scales,
-            self._starts,
-            self._slots,
-            self._values,
-        )
+        for part, slots in zip(self._parts, self._slots, strict=True):
+            factors = scales if part is self._parts[0] else np.ones(len(slots))
+            cells = (part.halves, part.shape_of, part.cell_nodes)
+            _accumulate(*cells, factors, self._starts, slots, self._values)
         _decouple(self._starts, self._columns, self._fixed, self._values)
         self.matrix.zeroEntries()
         self._insert(self.matrix)

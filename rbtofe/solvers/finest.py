@@ -15,7 +15,9 @@ from rbtofe.solvers.blocks import BlockMatrix
 from rbtofe.solvers.congruent import CongruentOperator, fills_grid
 from rbtofe.solvers.galerkin import Transfer
 from rbtofe.solvers.multigrid import create_level, inverse_row_sums
+from rbtofe.solvers.quadratic import corner_level, solve_corners
 from rbtofe.solvers.sharing import SharedNodes
+from rbtofe.solvers.springs import Sprung
 from rbtofe.solvers.system import System
 from rbtofe.solvers.unstructured import UnstructuredOperator
 
@@ -54,16 +56,26 @@ class FinestLevel:
         self._shared = SharedNodes(
             comm, node_map.local_to_global(np.arange(len(fixed), dtype="i4"))
         )
-        spacing = first_spacing(comm, coordinates, elements.cell_nodes)
-        grids = lay_grids(comm, coordinates, ~fixed.all(axis=1), spacing)
-        grid = next(grids)
+        if system.quadratic:
+            grid = corner_level(system)
+        else:
+            spacing = first_spacing(comm, coordinates, elements.cell_nodes)
+            grids = lay_grids(comm, coordinates, ~fixed.all(axis=1), spacing)
+            grid = next(grids)
         self._transfer, self._coarse_count = Transfer(grid.interpolation), len(grid.keys)
-        self.operator: Operator = (
+        plain = (
             CongruentOperator(elements, fixed, grid)
             if fills_grid(elements, grid)
             else UnstructuredOperator(elements, fixed, self._transfer)
         )
-        self._below = create_level(comm, grid, self.operator.coarse, grids, node_map.size_global)
+        self.operator: Operator = plain
+        if system.springs is not None and len(system.springs.cell_nodes):
+            self.operator = Sprung(plain, system.springs, fixed, self._transfer)
+        self._below = (
+            solve_corners(system, grid, plain.coarse)
+            if system.quadratic
+            else create_level(comm, grid, plain.coarse, grids, node_map.size_global)
+        )
         self._loads = 0
 
     def assemble(self, scales: Floats) -> None:

@@ -14,7 +14,7 @@ _SAME = 1e-9  # relative difference in the corners of cells that share a matrix
 
 
 class FormKernel:
-    """Evaluates a symmetric bilinear form on first-order cells of any shape.
+    """Evaluates a symmetric bilinear form on cells of any shape, at the degree of their geometry.
 
     The form is one cell integral that does not depend on position, with constants but no
     coefficients, and at most three unknowns at a node. Compiling it is collective.

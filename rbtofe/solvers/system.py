@@ -19,6 +19,8 @@ class System:
         coordinates: Of the owned and ghost nodes.
         elements: The k_e.
         fixed: The unknowns held at zero, of shape (owned and ghost nodes, block).
+        springs: Matrices on some of the same cells, which are added without a factor.
+        quadratic: Whether the cells are quadratic simplices, with their nodes in DOLFINx's order.
     """
 
     comm: Comm
@@ -26,6 +28,8 @@ class System:
     coordinates: Floats
     elements: ElementMatrices
     fixed: Mask
+    springs: ElementMatrices | None = None
+    quadratic: bool = False
 
     @property
     def unknowns(self) -> int:

@@ -1,22 +1,27 @@
 """The final check: each limit's probability again, by another estimator on fresh samples."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import special
 
 from rbtofe.common.errors import naming
 from rbtofe.common.parallel import from_root, warn
 from rbtofe.mechanics.limits import Limit
 from rbtofe.mechanics.structure import State
-from rbtofe.optimization.field_check import check_under_field
 from rbtofe.optimization.model import Model
 from rbtofe.reliability.form import find_design_points
 from rbtofe.reliability.methods import METHODS, apply_method, disagree
 from rbtofe.reliability.result import Estimate
 from rbtofe.reliability.systems import join_components
+from rbtofe.verification.field_check import check_under_field, settle
+from rbtofe.verification.usage import corrected
 
 # The check solves again, so that a loose tolerance in the loop cannot leak into it.
 CHECK_RTOL = 1e-8
+VERDICTS = ("met", "unproven", "missed")  # from the best to the worst
+_FAR = 2  # times the target: a probability that cannot be ruled out leaves a limit unproven
 # A system is claimed by the matrix-based method on these estimators of its components.
 _BY_COMPONENT = tuple(name for name in METHODS if name.startswith(("form", "sorm", "sml")))
 
@@ -32,6 +37,8 @@ class Verdict:
         verified: The independent one.
         holds_at_mean: Whether the bound that applies at the mean, if any, holds to 0.1%.
         solves: Those that the check took, beyond the design's own.
+        pf_range: The probabilities that sampling and the mesh's error allow.
+        sure_at_mean: Whether the bound at the mean also holds with the mesh's error.
     """
 
     limit: Limit
@@ -40,6 +47,8 @@ class Verdict:
     verified: Estimate | None
     holds_at_mean: bool
     solves: int
+    pf_range: tuple[float, float] | None = None
+    sure_at_mean: bool = True
 
     @property
     def misses_target(self) -> bool:
@@ -49,9 +58,12 @@ class Verdict:
         return self.verified.ci95[0] > 1.05 * self.limit.target
 
     @property
-    def met(self) -> bool:
-        """Whether the design does all that this limit asks."""
-        return self.holds_at_mean and not self.misses_target
+    def word(self) -> str:
+        """One of `VERDICTS`."""
+        if self.misses_target or not self.holds_at_mean:
+            return "missed"
+        far = self.limit.target and self.pf_range and self.pf_range[1] > _FAR * self.limit.target
+        return "unproven" if far or not self.sure_at_mean else "met"
 
 
 @dataclass(frozen=True)
@@ -62,11 +74,13 @@ class Check:
         estimator: The method for the claimed probability.
         seed: For both estimates, which draw from separate streams.
         samples: The most of a random field, for each limit.
+        worse: For each limit, the factor on its response that the mesh's error allows.
     """
 
     estimator: str
     seed: int
     samples: int = 2000
+    worse: Mapping[str, float] = field(default_factory=dict)
 
 
 def verify(
@@ -119,11 +133,44 @@ def verify(
                 f"{key}: {claimed.method} gives P_f {claimed.pf:.4g}, "
                 f"but the check by {verified.method} gives {verified.pf:.4g}.",
             )
-    holds = True
+    holds = sure = True
     if at_mean is not None:
         # A bound of zero has no size of its own, so the response's sensitivity lends it one.
         size = abs(at_mean.bound.mean) or comm.allreduce(
             float(abs(at_mean.design_gradient(state, mean, np.ones(1))).sum())
         )
         holds = bool(at_mean.margin(state, mean)[0] >= -1e-3 * size)
-    return Verdict(limit, response, claimed, verified, holds, model.structure.solves - solves)
+        with corrected(model, check.worse):
+            sure = bool(at_mean.margin(state, mean)[0] >= -1e-3 * size)
+    solves, allowed = (
+        model.structure.solves - solves,
+        verified and _widened(model, state, limit, verified, check),
+    )
+    return Verdict(limit, response, claimed, verified, holds, solves, allowed, sure)
+
+
+def _widened(
+    model: Model, state: State, limit: Limit, verified: Estimate, check: Check
+) -> tuple[float, float]:
+    """The verified interval, moved in β as far as the mesh's error moves the probability."""
+    low, high = verified.ci95 or (verified.pf, verified.pf)
+    if not check.worse:
+        return low, high
+    view = state if model.field is None else settle(model, state, limit, check.seed)[0]
+
+    def index(side: int) -> float:
+        with corrected(model, {name: 1 + side * (each - 1) for name, each in check.worse.items()}):
+            limit_state = limit.limit_state(view, model.variables)
+            limit_state.negligible = 1.0
+            points = find_design_points(limit_state, check.seed)
+            pf = apply_method(limit_state, "directional", points, check.seed).pf
+        return float(special.ndtri(np.clip(pf, 1e-300, 1 - 1e-16)))
+
+    better, same, worse = from_root(
+        model.structure.comm, lambda: [index(side) for side in (-1, 0, 1)]
+    )
+    if verified.upper_bound or not 0 < low <= high < 1:
+        return min(low, float(special.ndtr(better))), max(high, float(special.ndtr(worse)))
+    shifts = min(better - same, 0), max(worse - same, 0)
+    low, high = special.ndtr(special.ndtri([low, high]) + shifts).tolist()
+    return low, high

@@ -1,0 +1,127 @@
+"""A grid of equal bricks laid over a 3D shape. All of it is collective."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import spatial
+
+from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.common.errors import require_memory
+from rbtofe.common.parallel import Comm, from_root, memory, share, total, warn
+from rbtofe.common.post import fetch_rows
+from rbtofe.geometry.clipping import enclosed_shares
+from rbtofe.geometry.domain import Domain, describe_point
+from rbtofe.geometry.mesh_data import SIZE_REMEDY, MeshData
+from rbtofe.geometry.rays import spans_across
+from rbtofe.geometry.shape import Shape
+from rbtofe.geometry.sources import create_domain, require_room
+
+CORNERS = np.arange(8)[:, None] >> np.arange(3) & 1
+_USUAL_BRICKS, _MOST_BRICKS = 30_000, 200_000  # where the user gives no size
+_EMPTY = 1e-4  # the share below which a brick is left out
+_ACROSS = 2.05  # bricks in a gap, of which one is then always empty
+_RAYS = 1000
+# A wall or a gap matters once it has this many times the square of its width in area. A bolt's
+# hole or the tip of a wedge has less.
+_EXTENSIVE = 40
+_BYTES_PER_PLACE = 100  # of the whole bounding box
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The bricks that hold some of a shape.
+
+    Attributes:
+        shape: It; replicated.
+        domain: The bricks, whose `volumes` are those inside the shape.
+        spacing: Their sides.
+        shares: The share of each owned brick that lies inside.
+    """
+
+    shape: Shape
+    domain: Domain
+    spacing: Floats
+    shares: Floats
+
+    @cached_property
+    def bricks(self) -> Indices:
+        """The nodes of each owned brick, in the order of `CORNERS`."""
+        domain = self.domain
+        above = domain.coordinates[domain.cell_nodes] > domain.midpoints[:, None]
+        return np.take_along_axis(domain.cell_nodes, np.argsort(above @ [1, 2, 4], axis=1), axis=1)
+
+    @cached_property
+    def _tree(self) -> spatial.KDTree:
+        return spatial.KDTree(self.domain.midpoints / self.spacing)
+
+    def locate(self, points: Floats) -> tuple[Mask, Indices]:
+        """Of replicated points: those whose nearest brick this rank owns, and those bricks."""
+        comm = self.domain.comm
+        distances, cells = self._tree.query(points / self.spacing)
+        offers = np.round(1e6 * distances) * comm.size + comm.rank
+        own = total(comm, offers, MPI.MIN) == offers
+        return own, cells[own]
+
+    def shape_functions(self, cells: Indices, points: Floats) -> Floats:
+        """Those of `bricks` at points in them, or just outside."""
+        places = (points - self.domain.midpoints[cells]) / self.spacing
+        return np.prod(0.5 + (2 * CORNERS - 1) * places[:, None], axis=2)
+
+
+def choose_spacing(comm: Comm, shape: Shape, largest: float) -> float:
+    """One from the volume, with two bricks across each wall and gap as far as that is affordable."""
+    narrowest = min(_narrowest(comm, shape, side)[0] for side in (-1, 1))
+    usual, finest = (
+        (shape.measure() / count) ** (1 / 3) for count in (_USUAL_BRICKS, _MOST_BRICKS)
+    )
+    return float(min(usual, max(narrowest / _ACROSS, finest), largest))
+
+
+def _narrowest(comm: Comm, shape: Shape, side: int) -> tuple[float, Floats]:
+    """The width and a place of the thinnest wall (`side` −1) or gap (+1) that matters."""
+
+    def find() -> tuple[float, Floats]:
+        places, widths, area = spans_across(shape.fine.points, shape.boundary, side, _RAYS)
+        order = np.argsort(widths)
+        matters = order[area * np.arange(_RAYS) > _EXTENSIVE * widths[order] ** 2]
+        return (widths[matters[0]], places[matters[0]]) if len(matters) else (np.inf, places[0])
+
+    return from_root(comm, find)
+
+
+def immerse(comm: Comm, shape: Shape, size: float, multiples: Indices) -> Grid:
+    """Bricks of about that size that fill the bounding box, in counts that are such multiples."""
+    require_room(comm, 3, max(comm.size, int(shape.measure() / size**3)))
+    low, extent = shape.fine.points.min(axis=0), np.ptp(shape.fine.points, axis=0)
+    counts = multiples * np.maximum(np.round(extent / size / multiples), 1).astype(int)
+    places = prod((counts + 1).tolist())
+    what = f"a grid of {places:.3g} places over its bounding box"
+    require_memory(memory(comm), _BYTES_PER_PLACE * places, what, SIZE_REMEDY)
+    gap, place = _narrowest(comm, shape, 1)
+    if _ACROSS * size > 1.001 * gap:
+        warn(
+            comm,
+            f"domain.size: bricks of {size:.3g} may bridge the gap of {gap:.3g} near "
+            f"{describe_point(place)}, so the optimizer sees a stiffness that the part lacks. Only "
+            f"the fitted check keeps it open. A size of {gap / _ACROSS:.3g} would resolve it.",
+        )
+    spacing, layers = extent / counts, share(comm, counts[0])
+    start, shares = np.array([layers.start, 0, 0]), np.empty((0, 0, 0))
+    if layers:
+        corners = (shape.hull() - low) / spacing - start
+        shares = enclosed_shares(corners, np.array([len(layers), *counts[1:]]))
+    kept, numbers = shares > _EMPTY, share(comm, places)
+    require_room(comm, 3, comm.allreduce(int(kept.sum())))
+    nodes = (np.argwhere(kept) + start)[:, None] + CORNERS
+    cells = np.ravel_multi_index(tuple(nodes.transpose(2, 0, 1)), tuple(counts + 1))
+    lattice = np.unravel_index(np.arange(numbers.start, numbers.stop), tuple(counts + 1))
+    data = MeshData("hexahedron", low + spacing * np.column_stack(lattice), cells)
+    domain = create_domain(comm, data)
+    own = fetch_rows(comm, shares[kept].round(9), domain.cell_numbers)
+    domain.volumes = own * spacing.prod()
+    domain.volume = float(total(comm, domain.volumes.sum()))
+    return Grid(shape, domain, spacing, own)

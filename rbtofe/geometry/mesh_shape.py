@@ -1,0 +1,87 @@
+"""The shape of a given mesh, which is all the geometry that there is. Collective."""
+
+import numpy as np
+
+from rbtofe.common.arrays import Indices
+from rbtofe.geometry.domain import Domain, Region
+from rbtofe.geometry.mesh_data import Group
+from rbtofe.geometry.shape import Shape
+from rbtofe.geometry.simplices import (
+    EDGES,
+    SIDES,
+    Simplices,
+    area_vectors,
+    as_simplices,
+    components,
+    neighbours,
+    row_numbers,
+    unit,
+)
+
+CREASE = np.radians(25)  # a sharper fold is an edge of the part, and a gentler one is faceting
+
+
+def shape_of_mesh(domain: Domain) -> tuple[Shape, Simplices]:
+    """The mesh's shape and its cells as simplices; both replicated, and alike on any ranks.
+
+    A body is the cells that are in the same groups. A face is a smooth patch of such facets.
+    """
+    comm, dim, owned = domain.comm, domain.dim, domain.node_map.size_local
+    numbers = np.array(domain.mesh.geometry.input_global_indices)
+
+    def gathered(values: np.ndarray) -> np.ndarray:
+        return np.concatenate(comm.allgather(values))
+
+    def simplices(region: Region) -> Indices:
+        rows = gathered(numbers[domain.entity_nodes(region.dim, region.entities)])
+        return as_simplices(region.dim, rows[np.lexsort(rows.T)]).reshape(-1, region.dim + 1)
+
+    points = np.zeros((max(comm.allgather(numbers.max())) + 1, dim))
+    points[gathered(numbers[:owned])] = gathered(domain.coordinates[:owned])
+    named = [(name, each) for name in sorted(domain.groups) for each in domain.groups[name] if each]
+    members = {at: simplices(each) for at, (_, each) in enumerate(named) if each.dim >= dim - 1}
+
+    def classes(rows: Indices) -> tuple[Indices, dict[int, np.ndarray]]:
+        """A number from 1 for each mix of groups, and each group's rows."""
+        masks, labels = {}, np.zeros(len(rows), int)
+        for at, listed in members.items():
+            if listed.shape[1] == rows.shape[1]:
+                both = row_numbers(np.concatenate([rows, listed]))
+                masks[at] = np.isin(both[: len(rows)], both[len(rows) :])
+                labels = np.unique(2 * labels + masks[at], return_inverse=True)[1]
+        return labels + 1, masks
+
+    cells = simplices(Region(dim, np.arange(len(domain.volumes))))
+    bodies, in_groups = classes(cells)
+    cells = Simplices(points, cells, bodies, cells[:0, :dim], bodies[:0]).upright().cells
+    facets, sides = _between_bodies(cells, bodies)
+    kinds, on_groups = classes(facets)
+    normals, (first, second, _) = unit(area_vectors(points, facets)), neighbours(facets)
+    alike = (kinds[first] == kinds[second]) & (sides[first] == sides[second]).all(axis=1)
+    alike &= np.sum(normals[first] * normals[second], axis=1) > np.cos(CREASE)
+    faces = components(len(facets), first[alike], second[alike]) + 1
+    by_face = np.zeros((faces.max() + 1, 2), int)
+    by_face[faces] = sides
+
+    entities = {at: np.unique(bodies[mask]) for at, mask in in_groups.items()}
+    entities |= {at: np.unique(faces[mask]) for at, mask in on_groups.items()}
+    groups = tuple(
+        Group(
+            (name,), each.dim, entities.get(at, faces[:0]) if each.points is None else each.points
+        )
+        for at, (name, each) in enumerate(named)
+    )
+    used, renumbered = np.unique(facets, return_inverse=True)
+    skin = Simplices.surface(points[used], renumbered.reshape(facets.shape), faces)
+    lines = Simplices.surface(points[:0], np.empty((0, 2), int), faces[:0])
+    shape = Shape(skin, points[facets[:, EDGES[dim]]].mean(axis=2), by_face, lines, groups)
+    return shape, Simplices(points, cells, bodies, facets, faces).keeping(bodies > 0)
+
+
+def _between_bodies(cells: Indices, bodies: Indices) -> tuple[Indices, Indices]:
+    """The facets that have different bodies on their two sides, and those bodies."""
+    corners = cells.shape[1]
+    facets = cells[:, SIDES[corners]].reshape(-1, corners - 1)
+    numbers, behind = row_numbers(facets), np.repeat(bodies, corners)
+    ahead = np.bincount(numbers, behind).astype(int)[numbers] - behind
+    return facets[behind > ahead], np.column_stack([behind, ahead])[behind > ahead]

@@ -1,0 +1,110 @@
+"""Rays against a closed surface: what is inside, and how far across. Nothing is collective."""
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.common.simd import kernel
+from rbtofe.geometry.simplices import area_vectors, unit
+
+# A turn under which no edge of a drawn part is likely to lie along the rays.
+_ASKEW = {
+    dim: np.linalg.qr(np.cos(np.arange(dim * dim) ** 2.0).reshape(dim, dim))[0] for dim in (2, 3)
+}
+
+
+def encloses(corners: Floats, points: Floats) -> Mask:
+    """Which points a closed surface of shape (facets, dim, dim) encloses, however it faces."""
+    if not len(points) or not len(corners):
+        return np.zeros(len(points), bool)
+    turn, origin = _ASKEW[points.shape[1]], corners[0, 0]
+    corners, points = _standing((corners - origin) @ turn), (points - origin) @ turn
+    points = np.insert(points, 1, 0, axis=1) if points.shape[1] == 2 else points
+    low, count = points.min(axis=0), int(np.sqrt(len(points))) + 1
+    width = np.maximum(np.ptp(points, axis=0), 1e-9 * np.abs(corners).max()) / count
+
+    def bins(places: Floats) -> Indices:
+        return np.clip((places - low) / width, 0, count - 1).astype(np.int64)[:, :2]
+
+    keys = bins(points) @ np.array([count, 1])
+    order = np.argsort(keys)
+    starts = np.searchsorted(keys[order], np.arange(count * count + 1))
+    boxes = np.hstack([bins(corners.min(axis=1)), bins(corners.max(axis=1))])
+    inside = np.zeros(len(points), bool)
+    inside[order] = _crosses_oddly(corners, boxes, points[order], starts, count)
+    return inside
+
+
+def _standing(corners: Floats) -> Floats:
+    """An edge in the plane stands up as a triangle, which the plane y = 0 cuts along that edge."""
+    if corners.shape[2] == 3:
+        return np.ascontiguousarray(corners)
+    first, second = corners[:, 0], corners[:, 1]
+    flat = np.stack([first, first, 2 * second - first], axis=1)
+    heights = np.abs(corners).max() * np.array([-1.0, 1, 1])
+    return np.stack(np.broadcast_arrays(flat[..., 0], heights, flat[..., 1]), axis=2)
+
+
+@kernel
+def _crosses_oddly(
+    corners: Floats, boxes: Indices, points: Floats, starts: Indices, count: int
+) -> Mask:
+    odd = np.zeros(len(points), np.bool_)
+    for facet in range(len(corners)):
+        a, b, c = corners[facet, 0], corners[facet, 1], corners[facet, 2]
+        for row in range(boxes[facet, 0] * count, (boxes[facet, 2] + 1) * count, count):
+            for at in range(starts[row + boxes[facet, 1]], starts[row + boxes[facet, 3] + 1]):
+                x, y = points[at, 0], points[at, 1]
+                one = (b[0] - x) * (c[1] - y) - (b[1] - y) * (c[0] - x)
+                two = (c[0] - x) * (a[1] - y) - (c[1] - y) * (a[0] - x)
+                three = (a[0] - x) * (b[1] - y) - (a[1] - y) * (b[0] - x)
+                if min(one, two, three) > 0 or max(one, two, three) < 0:
+                    height = (one * a[2] + two * b[2] + three * c[2]) / (one + two + three)
+                    odd[at] ^= height > points[at, 2]
+    return odd
+
+
+def spans_across(
+    points: Floats, facets: Indices, side: float, count: int, among: Mask | None = None
+) -> tuple[Floats, Floats, float]:
+    """Widths of walls (`side` −1) or of gaps (+1), at `count` places spread evenly over a surface.
+
+    A width counts where the far side is within 30° of parallel; at a wedge it is infinite.
+
+    Returns:
+        The places, the widths, and the area that each place stands for.
+    """
+    areas = area_vectors(points, facets)
+    sizes = np.cumsum(np.linalg.norm(areas, axis=1) * (1 if among is None else among))
+    chosen = np.searchsorted(sizes, (np.arange(count) + 0.5) / count * sizes[-1])
+    corners, normals, dim = points[facets] - points[0], unit(areas), points.shape[1]
+    starts, ways = corners[chosen].mean(axis=1), side * normals[chosen]
+    spatial = (np.insert(each, 1, 0, axis=1) if dim == 2 else each for each in (starts, ways))
+    widths, hits = _first_hits(_standing(corners), chosen, *spatial)
+    facing = np.sum(normals[hits] * normals[chosen], axis=1) < -np.cos(np.pi / 6)
+    return starts + points[0], np.where(facing, widths, np.inf), float(sizes[-1] / count)
+
+
+@kernel
+def _first_hits(
+    corners: Floats, own: Indices, starts: Floats, ways: Floats
+) -> tuple[Floats, Indices]:
+    """The distance along each ray to the nearest facet but its own, by Möller and Trumbore."""
+    distances, hits = np.full(len(starts), np.inf), np.zeros(len(starts), np.int64)
+    for facet in range(len(corners)):
+        ax, ay, az = corners[facet, 0]
+        ux, uy, uz = corners[facet, 1] - corners[facet, 0]
+        vx, vy, vz = corners[facet, 2] - corners[facet, 0]
+        for ray in range(len(starts)):
+            dx, dy, dz = ways[ray, 0], ways[ray, 1], ways[ray, 2]
+            sx, sy, sz = starts[ray, 0] - ax, starts[ray, 1] - ay, starts[ray, 2] - az
+            px, py, pz = dy * vz - dz * vy, dz * vx - dx * vz, dx * vy - dy * vx
+            scale = 1 / (ux * px + uy * py + uz * pz)
+            first = (sx * px + sy * py + sz * pz) * scale
+            if 0 <= first <= 1:
+                qx, qy, qz = sy * uz - sz * uy, sz * ux - sx * uz, sx * uy - sy * ux
+                second = (dx * qx + dy * qy + dz * qz) * scale
+                distance = (vx * qx + vy * qy + vz * qz) * scale
+                within = second >= 0 and first + second <= 1
+                if within and 0 < distance < distances[ray] and facet != own[ray]:
+                    distances[ray], hits[ray] = distance, facet
+    return distances, hits

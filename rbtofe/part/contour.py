@@ -1,0 +1,95 @@
+"""The true surface of a part, which its mesh's nodes are kept on. Nothing here is collective."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats, Indices
+from rbtofe.geometry.shape import Shape
+from rbtofe.geometry.simplices import EDGES, Simplices, area_vectors, edge_lengths, measures, unit
+from rbtofe.part.level_set import LevelSet
+
+_NEWTON_STEPS = 3
+_DAMPING = 0.03  # of a node that runs along a face to meet a contour which grazes it
+_LONGEST_MOVE = 0.4  # in cells, for one step
+_POOR = 0.15  # a cell's quality, which a move may lower only by a little once it is under this
+_RETREATS = 6
+
+
+@dataclass(frozen=True)
+class Contour:
+    """The shape's faces, and where the part is cut from it the level set at a level.
+
+    Without a level set, the cut facets are the surface as they stand.
+    """
+
+    shape: Shape
+    level_set: LevelSet | None = None
+    level: float = 0.5
+
+    def settled(self, mesh: Simplices, first: int = 0) -> Simplices:
+        """With its surface's nodes from number `first` on the true surface, as far as cells allow."""
+        pairs = np.unique(
+            np.column_stack([mesh.facets.ravel(), np.repeat(mesh.faces, mesh.dim)]), axis=0
+        )
+        pairs = pairs[pairs[:, 0] >= first]
+        cut, (nodes, faces) = pairs[pairs[:, 1] == 0, 0], pairs[pairs[:, 1] > 0].T
+        points = self.shape.settled(mesh.points, nodes, faces)
+        if self.level_set is not None and len(cut):
+            nodes, faces = nodes[np.isin(nodes, cut)], faces[np.isin(nodes, cut)]
+            for _ in range(_NEWTON_STEPS):
+                points[cut] += self._step(points, cut, nodes, faces)
+                points = self.shape.settled(points, nodes, faces)
+        return replace(mesh, points=_as_far_as_safe(mesh, points))
+
+    def _step(self, points: Floats, cut: Indices, nodes: Indices, faces: Indices) -> Floats:
+        """Newton's step of the `cut` nodes to the level, along any `faces` that they lie on."""
+        assert self.level_set is not None
+        dim, size = points.shape[1], self.level_set.size
+        normals, frames = (
+            self.shape.project(points[nodes], faces)[1],
+            np.zeros((len(cut), dim, dim)),
+        )
+        np.add.at(frames, np.searchsorted(cut, nodes), normals[:, :, None] * normals[:, None])
+        slopes = self.level_set.gradients(points[cut])
+        held = frames @ np.linalg.pinv(frames, rtol=1e-3, hermitian=True)
+        ways = slopes - (held @ slopes[..., None])[..., 0]
+        steepness = np.sum(ways**2 + _DAMPING * (slopes - ways) ** 2, axis=1) + (0.01 / size) ** 2
+        steps = ways * ((self.level - self.level_set(points[cut])) / steepness)[:, None]
+        return (
+            unit(steps) * np.minimum(np.linalg.norm(steps, axis=1), _LONGEST_MOVE * size)[:, None]
+        )
+
+    def refined(self, mesh: Simplices, edges: Indices) -> Simplices:
+        """With some edges halved on the true surface."""
+        return self.settled(mesh.halved(edges), len(mesh.points))
+
+    def growth(self, mesh: Simplices) -> float:
+        """The part's measure that is gained for each unit by which the level falls."""
+        facets = mesh.facets[mesh.faces == 0]
+        if self.level_set is None or not len(facets):
+            return 0.0
+        slopes = np.linalg.norm(self.level_set.gradients(mesh.points[facets].mean(axis=1)), axis=1)
+        areas = np.linalg.norm(area_vectors(mesh.points, facets), axis=1)
+        return float(np.sum(areas / np.maximum(slopes, 0.02 / self.level_set.size)))
+
+
+def qualities(points: Floats, cells: Indices) -> Floats:
+    """Each cell's measure over that of a regular one with its mean square edge."""
+    dim, lengths = points.shape[1], edge_lengths(points, cells[:, EDGES[cells.shape[1]]])
+    regular = (0.433, 0.11785)[dim - 2] * np.mean(lengths**2, axis=1) ** (dim / 2)
+    return measures(points, cells) / regular
+
+
+def _as_far_as_safe(mesh: Simplices, goals: Floats) -> Floats:
+    """The points, each as far towards its goal as spoils no cell."""
+    moves, shares = goals - mesh.points, np.ones(len(goals))
+    cells = mesh.cells[moves.any(axis=1)[mesh.cells].any(axis=1)]
+    least, suspects = np.minimum(0.7 * qualities(mesh.points, cells), _POOR), np.arange(len(cells))
+    while True:
+        points = mesh.points + shares[:, None] * moves
+        spoilt = np.unique(cells[suspects[qualities(points, cells[suspects]) < least[suspects]]])
+        if not shares[spoilt].any():
+            return points
+        shares[spoilt] = np.where(shares[spoilt] > 0.6**_RETREATS, 0.6 * shares[spoilt], 0)
+        suspects = np.flatnonzero(np.isin(cells, spoilt).any(axis=1))

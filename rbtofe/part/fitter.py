@@ -1,0 +1,227 @@
+"""Mesh a part, solve it with quadratic elements, and refine it. All of it is collective."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats, Indices
+from rbtofe.common.errors import InputError, SolverError
+from rbtofe.common.messages import muted
+from rbtofe.common.parallel import Comm, from_root, inform, memory
+from rbtofe.design.lattice import lattice_spacing
+from rbtofe.geometry.domain import Domain
+from rbtofe.geometry.selection import Selection
+from rbtofe.geometry.shape import Shape
+from rbtofe.geometry.simplices import Simplices, edges_of, measures
+from rbtofe.mechanics.elastic import Elastic
+from rbtofe.mechanics.structure import State, volume
+from rbtofe.optimization.model import Model
+from rbtofe.part.contour import Contour
+from rbtofe.part.level_set import LevelSet
+from rbtofe.part.meshing import SIZES, Layout, cut_part, placed_on
+from rbtofe.structures.fitted import Fitted, curved_points
+from rbtofe.structures.recovery import Recovery
+from rbtofe.verification.mesh_error import MeshError, estimate_errors
+from rbtofe.verification.usage import Targets, Usage
+
+_RTOL = 1e-6  # the flexibility errs by its square, and a stress by about as much as it
+_MOST_REFINEMENTS = 8
+_MOST_GROWTH = {2: 30, 3: 3}  # of the cells under refinement, beyond the first `_FEW_CELLS`
+_FEW_CELLS = 50_000
+_BYTES_PER_CELL = 25_000
+_PATIENCE = 120  # seconds for Gmsh or Mmg, and as many again for every `_FEW_CELLS` of the design
+
+
+class Geometry(Protocol):
+    """What a problem knows of the part that is to be cut. Calls are collective.
+
+    Attributes:
+        comm: The ranks.
+        size: The length that the design's features and the part's mesh are scaled by.
+    """
+
+    comm: Comm
+    size: float
+
+    def fill(self, size: float, timeout: float) -> tuple[Shape, Simplices]:
+        """The true shape, and cells of about that size in it; replicated."""
+
+    def layout(self, shape: Shape) -> Layout:
+        """The regions of that shape that are acted on."""
+
+    def voids(self, shape: Shape) -> list[Selection]:
+        """Those that stay empty."""
+
+    def model(self, mesh: Fitted) -> tuple[Model[Elastic], Recovery]:
+        """The problem on a mesh of the part."""
+
+
+@dataclass(frozen=True)
+class FittedPart:
+    """A part, solved on its own mesh.
+
+    Attributes:
+        contour: Its true surface. Rank 0 alone has the level set.
+        mesh: Its elements.
+        model: The problem on them.
+        recovery: Their stresses.
+        state: The solution.
+        usages: Of each limit, and of the system.
+        errors: Of each limit.
+    """
+
+    contour: Contour
+    mesh: Fitted
+    model: Model[Elastic]
+    recovery: Recovery
+    state: State
+    usages: dict[str, Usage]
+    errors: dict[str, MeshError]
+
+    @property
+    def volume(self) -> float:
+        """With the thickness, in 2D."""
+        return volume(self.model.structure)
+
+
+class Fitter:
+    """Keeps one solved part at a time. Whatever goes wrong is raised as a `SolverError`.
+
+    Args:
+        geometry: The problem's.
+        cells: Those that the design lives on.
+        targets: Where the limits have to hold.
+        tolerance: The mesh error to aim for.
+    """
+
+    def __init__(
+        self, geometry: Geometry, cells: Domain, targets: Targets, tolerance: float
+    ) -> None:
+        self._geometry, self._cells, self._comm = geometry, cells, geometry.comm
+        self._targets, self._tolerance = targets, tolerance
+        self._timeout = _PATIENCE * (1 + cells.cell_count / _FEW_CELLS)
+        self._filled: dict[float, tuple[Shape, Simplices, Layout]] = {}
+        self._last: FittedPart | None = None
+
+    def _fill(self, cut: bool) -> tuple[Shape, Simplices, Layout]:
+        rule = SIZES[self._cells.dim]
+        size = self._geometry.size * (rule.background if cut else rule.uncut)
+        if size not in self._filled:
+            inform(self._comm, "part: filling the geometry with cells")
+            with _as_failure():
+                shape, background = self._geometry.fill(size, self._timeout)
+                self._filled[size] = shape, background, self._geometry.layout(shape)
+        return self._filled[size]
+
+    def whole(self) -> tuple[Contour, Simplices]:
+        """The part that fills its geometry."""
+        contour = Contour(self._fill(cut=False)[0])
+        return contour, self._mesh(contour, cut=False)
+
+    def contour(self, values: Floats, level: float) -> Contour:
+        """Where some values on the design's cells pass a level."""
+        cells, shape = self._cells, self._fill(cut=True)[0]
+        parts = self._comm.gather((cells.cell_numbers, cells.midpoints, values))
+        spacing, voids = (
+            lattice_spacing(cells),
+            [each.beyond for each in self._geometry.voids(shape)],
+        )
+        if parts is None:
+            return Contour(shape, None, level)
+        numbers, centres, every = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(numbers)
+        level_set = LevelSet(centres[order], every[order], cells.cell_size, spacing, voids)
+        return Contour(shape, level_set, level)
+
+    def cut(self, contour: Contour) -> Simplices:
+        """The mesh of the part within a contour; replicated."""
+        inform(self._comm, "part: cutting and meshing it")
+        return self._mesh(contour, cut=True)
+
+    def _mesh(self, contour: Contour, cut: bool) -> Simplices:
+        (_, background, layout), size = self._fill(cut), self._geometry.size
+        return from_root(
+            self._comm, lambda: cut_part(contour, background, layout, size, self._timeout)
+        )
+
+    def stored(self, points: Floats, cells: Indices) -> tuple[Contour, Simplices]:
+        """A part that was meshed before, on this problem's faces and regions."""
+        (shape, _, layout), size = self._fill(cut=False), self._geometry.size
+        mesh = from_root(
+            self._comm, lambda: layout.imprinted(placed_on(shape, points, cells, size))
+        )
+        return Contour(shape), mesh
+
+    def moved(self, contour: Contour, mesh: Simplices, level: float) -> tuple[Contour, Simplices]:
+        """The same mesh with its cut surface at a nearby level."""
+        contour = replace(contour, level=level)
+        return contour, from_root(self._comm, lambda: contour.settled(mesh))
+
+    def solve(self, contour: Contour, mesh: Simplices) -> FittedPart:
+        """The part on that mesh, refined until each error is within the tolerance or time is up."""
+        most = max(_MOST_GROWTH[mesh.dim] * len(mesh.cells), 2 * _FEW_CELLS)
+        most = min(most, memory(self._comm) / _BYTES_PER_CELL)
+        part = self._solve(contour, mesh)
+        for _ in range(_MOST_REFINEMENTS):
+            coarse = np.concatenate([np.empty(0, int), *(e.coarse for e in part.errors.values())])
+            if not len(coarse):
+                break
+            mesh = self.refined(part, coarse)
+            if len(mesh.cells) > most:
+                break
+            part = self._solve(contour, mesh)
+        return part
+
+    def refined(self, part: FittedPart, cells: Indices) -> Simplices:
+        """The part's mesh with every edge of some cells halved."""
+        mesh = part.mesh.whole
+        return from_root(
+            self._comm, lambda: part.contour.refined(mesh, edges_of(mesh.cells[cells]))
+        )
+
+    def _solve(self, contour: Contour, mesh: Simplices) -> FittedPart:
+        comm, shape, count = self._comm, contour.shape, len(mesh.cells)
+        if count * _BYTES_PER_CELL > memory(comm):
+            raise SolverError(f"its {count:,} quadratic cells would not fit in memory")
+        if count < comm.size or measures(mesh.points, mesh.cells).min() <= 0:
+            raise SolverError("its mesh has flat cells, or fewer than there are ranks")
+        self.destroy()
+        # A cut part is built from its STL file, whose facets are flat.
+        points = from_root(comm, lambda: curved_points(shape, mesh)) if mesh.faces.all() else None
+        with _as_failure(), muted():
+            fitted = Fitted(comm, shape, self._geometry.size, mesh, points)
+            model, recovery = self._geometry.model(fitted)
+            state = model.structure.analyze(np.ones(len(fitted.volumes)), _RTOL)
+            usages = self._targets.usages(model, state)
+        errors = estimate_errors(model, state, recovery, usages, self._tolerance)
+        self._last = part = FittedPart(contour, fitted, model, recovery, state, usages, errors)
+        standings = (
+            f"  {name} {each.share:.3f}"
+            + (f" ± {errors[name].relative:.3f}" if name in errors else "")
+            for name, each in usages.items()
+        )
+        figures = f"{model.structure.unknowns:,} unknowns  volume {part.volume:.6g}"
+        inform(comm, f"part: {figures}{'  share of the bound:' * bool(usages)}{''.join(standings)}")
+        return part
+
+    def holds(self, part: FittedPart) -> bool:
+        """Whether a part can still solve. Not collective."""
+        return part is self._last
+
+    def destroy(self) -> None:
+        """Free the solver of the last part."""
+        if self._last is not None:
+            self._last.model.destroy()
+            self._last = None
+
+
+@contextmanager
+def _as_failure() -> Iterator[None]:
+    """The problem was sound on the optimizer's cells, so a refusal here is the part's fault."""
+    try:
+        yield
+    except InputError as error:
+        raise SolverError(str(error).rstrip(".")) from None

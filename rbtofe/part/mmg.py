@@ -1,0 +1,70 @@
+"""Improve a mesh with Mmg. Runs in a process of its own, without MPI."""
+
+import mmgpy
+import numpy as np
+
+from rbtofe.common.arrays import Floats
+from rbtofe.geometry.simplices import Simplices, neighbours
+
+_GRADATION = 1.6
+
+
+def remesh(mesh: Simplices, sizes: Floats, deviation: float) -> Simplices:
+    """Cells of about the `sizes` given at the points, within `deviation` of the old surface.
+
+    The borders between labels stay where they are, as sharp edges.
+    """
+    low, scale = mesh.points.min(axis=0), float(sizes.max())
+    points = (mesh.points - low) / scale
+    cells, bodies, facets, faces = (
+        np.ascontiguousarray(rows, kind)
+        for rows, kind in zip(
+            (mesh.cells, mesh.bodies + 1, mesh.facets, mesh.faces + 1),
+            (np.int32, np.int64) * 2,
+            strict=True,
+        )
+    )
+    first, second, sides = neighbours(mesh.facets)
+    borders = np.ascontiguousarray(sides[faces[first] != faces[second]], np.int32)
+    options = {"hausd": deviation / scale, "hgrad": _GRADATION, "verbose": -1, "angle": 0}
+    options |= {"hmin": 0.5 * sizes.min() / scale, "hmax": 1.0}
+    if mesh.dim == 3:
+        solid = mmgpy.MmgMesh3D()
+        solid.set_mesh_size(len(points), len(cells), 0, len(facets), 0, len(borders))
+        solid.set_vertices(points)
+        solid.set_tetrahedra(cells, bodies)
+        solid.set_triangles(facets, faces)
+        if len(borders):
+            solid.set_edges(borders)
+            solid.set_ridge_edges(np.arange(len(borders), dtype=np.int32))
+            solid.set_corners(_corners(mesh.points, borders))
+        solid.set_field("metric", sizes[:, None] / scale)
+        solid.remesh(**options)  # type: ignore[arg-type]
+        found = (
+            solid.get_vertices(),
+            *solid.get_tetrahedra_with_refs(),
+            *solid.get_triangles_with_refs(),
+        )
+    else:
+        plate = mmgpy.MmgMesh2D()
+        plate.set_mesh_size(len(points), len(cells), 0, len(facets))
+        plate.set_vertices(points)
+        plate.set_triangles(cells, bodies)
+        plate.set_edges(facets, faces)
+        plate.set_corners(borders.ravel())
+        plate.set_field("metric", sizes[:, None] / scale)
+        plate.remesh(**options)  # type: ignore[arg-type]
+        found = plate.get_vertices(), *plate.get_triangles_with_refs(), *plate.get_edges_with_refs()
+    points, cells, bodies, facets, faces = found
+    labelled = (cells.astype(int), bodies - 1, facets.astype(int), faces - 1)
+    return Simplices(low + scale * points, *labelled).upright().keeping(bodies > 0)
+
+
+def _corners(points: Floats, edges: np.ndarray) -> np.ndarray:
+    """The points at which the sharp edges branch, end, or turn by more than 60°."""
+    ways = points[edges[:, ::-1]] - points[edges]
+    sums = np.zeros(points.shape)
+    np.add.at(sums, edges, ways / np.linalg.norm(ways, axis=2, keepdims=True))
+    counts = np.bincount(edges.ravel(), minlength=len(points))
+    sharp = (counts != 2) | (np.linalg.norm(sums, axis=1) > 1)
+    return np.flatnonzero((counts > 0) & sharp).astype(np.int32)

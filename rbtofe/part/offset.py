@@ -1,0 +1,127 @@
+"""Put a part on its target by a small offset of its cut surface. All of it is collective."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats
+from rbtofe.common.errors import SolverError
+from rbtofe.common.parallel import from_root
+from rbtofe.part.fitter import FittedPart, Fitter
+
+_LEVELS = (0.5, 0.45, 0.35)  # that are tried for a first part; a lower one keeps fainter members
+_LOWEST, _HIGHEST = 0.1, 0.6  # above this, members would fall well under their least size
+_NUDGE = 0.06  # the change of level that nodes can follow without a new mesh
+_LEAST_RESERVE, _MOST_RESERVE = 0.003, 0.018
+_WINDOW = 0.005  # on either side of the aim
+_MOST_EXTRA = 0.15
+_TRIALS = 7
+VOLUME = ""  # the name of the volume's bound among the limits', of which none is empty
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a part is to reach.
+
+    Attributes:
+        lightest: Whether material is taken away while the limits allow.
+        allowed: The bound on its volume, if there is one.
+        extra: For some limits, a further share of the bound that stays unused.
+    """
+
+    lightest: bool
+    allowed: float | None
+    extra: Mapping[str, float] = field(default_factory=dict)
+
+    def reserve(self, part: FittedPart, name: str) -> float:
+        """The share of a limit's bound that is left for the mesh's error."""
+        errors = [
+            each.relative
+            for key, each in part.errors.items()
+            if name == key or name not in part.errors
+        ]
+        error = float(np.clip(max(errors), _LEAST_RESERVE, _MOST_RESERVE))
+        return error + _WINDOW + self.extra.get(name, 0)
+
+    def misses(self, part: FittedPart) -> dict[str, float]:
+        """By how much of its bound each limit is over its aim, and the volume under its own."""
+        misses = {
+            name: usage.share - 1 + self.reserve(part, name)
+            for name, usage in part.usages.items()
+            if usage.binding
+        }
+        if self.allowed is not None and not self.lightest:
+            misses[VOLUME] = 1 - _WINDOW - part.volume / self.allowed
+        return misses
+
+    def shortfalls(self, part: FittedPart, entries: Mapping[str, Any]) -> dict[str, float]:
+        """For each limit whose entry in the summary is not met, the `extra` that would meet it."""
+        extra = {}
+        for name, usage in part.usages.items():
+            entry = entries[name]
+            if usage.binding and not entry["met"] and self.misses(part)[name] < 2 * _WINDOW:
+                extra[name] = max((entry["mesh_error"] or 0) - _MOST_RESERVE, 0)
+                if usage.width and entry["verified"]["pf"] > entry["target_pf"]:
+                    excess = np.log(entry["verified"]["pf"] / entry["target_pf"])
+                    extra[name] += 2 * _WINDOW + excess * usage.width / usage.unit
+        return {name: min(each, _MOST_EXTRA) for name, each in extra.items() if each > 0}
+
+    def shortage(self, part: FittedPart) -> float:
+        """Positive where the part should grow, and negative where it should shrink."""
+        misses = self.misses(part)
+        if VOLUME in misses:
+            return misses[VOLUME]
+        return max([*misses.values(), *[0.0] * (not self.lightest)])
+
+
+def first_part(fitter: Fitter, values: Floats, level: float = 0.5) -> FittedPart:
+    """The part at a level of some values on the design's cells, or a little below if that fails."""
+    contour, failures = fitter.contour(values, level), []
+    for each in _LEVELS:
+        try:
+            lower = replace(contour, level=2 * each * level)
+            return fitter.solve(lower, fitter.cut(lower))
+        except SolverError as error:
+            failures.append(error)
+    raise failures[0]
+
+
+def offset_to_goal(fitter: Fitter, part: FittedPart, goal: Goal) -> FittedPart:
+    """Search the level by secants. Of the parts that are tried, the best one is returned."""
+    comm, meshed = part.mesh.comm, part.contour.level
+    growth = from_root(comm, lambda: part.contour.growth(part.mesh.whole))
+    # A response falls about as fast as the volume grows.
+    slope = growth * part.model.structure.body.thickness / part.volume
+    misses = goal.misses(part)
+    if (
+        misses
+        and VOLUME not in misses
+        and part.usages[max(misses, key=misses.__getitem__)].demand < 0
+    ):
+        slope = -slope  # a response that has to grow needs less material
+    trials, last = [(goal.shortage(part), part.contour, part.mesh.whole)], part
+    while len(trials) <= _TRIALS and slope:
+        (shortage, contour, mesh), levels = trials[-1], [each[1].level for each in trials]
+        if abs(shortage) <= _WINDOW:
+            break
+        rise = np.log1p(max(shortage, -0.9))
+        if len(trials) > 1:
+            secant = (rise - np.log1p(max(trials[-2][0], -0.9))) / (levels[-1] - levels[-2])
+            slope *= float(np.clip(secant / slope, 1 / 3, 3)) if secant / slope > 0 else 1
+        level = float(np.clip(contour.level - rise / slope, _LOWEST, _HIGHEST))
+        if min(abs(level - each) for each in levels) < 1e-6:
+            break
+        try:
+            if abs(level - meshed) <= _NUDGE:
+                last = fitter.solve(*fitter.moved(contour, mesh, level))
+            else:
+                contour, meshed = replace(contour, level=level), level
+                last = fitter.solve(contour, fitter.cut(contour))
+        except SolverError:
+            break
+        trials.append((goal.shortage(last), last.contour, last.mesh.whole))
+    over = -1 if VOLUME in misses else 1
+    _, contour, mesh = min(trials, key=lambda each: (over * each[0] > _WINDOW, abs(each[0])))
+    return last if fitter.holds(last) and last.mesh.whole is mesh else fitter.solve(contour, mesh)

@@ -1,0 +1,194 @@
+"""A problem file on the part that is cut from its geometry. All of it is collective."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats
+from rbtofe.common.errors import InputError, naming
+from rbtofe.common.parallel import Comm, total
+from rbtofe.design.maps import Chain, PassiveRegions
+from rbtofe.geometry.centres import Centres
+from rbtofe.geometry.domain import Domain
+from rbtofe.geometry.mesh_shape import shape_of_mesh
+from rbtofe.geometry.regions import Selector, is_named
+from rbtofe.geometry.selection import Selection, select
+from rbtofe.geometry.shape import Shape
+from rbtofe.geometry.simplices import Simplices, area_vectors, unit
+from rbtofe.geometry.sources import fill_shape
+from rbtofe.mechanics.elastic import Body, Elastic
+from rbtofe.mechanics.elasticity import Law, elasticity_form
+from rbtofe.mechanics.fields import RandomField
+from rbtofe.mechanics.loads import Loading
+from rbtofe.mechanics.responses import Response
+from rbtofe.mechanics.stress import Stress
+from rbtofe.optimization.model import Model
+from rbtofe.part.meshing import Layout
+from rbtofe.problem.assembly import Assembly
+from rbtofe.problem.boundary import build_patterns, build_probes
+from rbtofe.problem.limits import build_measure
+from rbtofe.problem.places import ShapePlaces
+from rbtofe.problem.schema import LimitTable, LoadTable, ProblemFile, SupportTable
+from rbtofe.problem.supports import build_supports, held_region, holds_normal_alone
+from rbtofe.problem.variables import Variables
+from rbtofe.solvers.forms import FormKernel
+from rbtofe.structures.fitted import Fitted, gauss_rule
+from rbtofe.structures.recovery import Recovery
+from rbtofe.structures.singularities import find_singularities
+from rbtofe.structures.surface_stress import SurfaceGauge
+
+_LOST = 0.01  # the share of a loaded face that a part may lack, by the flatness of its facets
+
+
+@dataclass(frozen=True)
+class PartGeometry:
+    """The `Geometry` of a problem file.
+
+    Attributes:
+        spec: The file.
+        folder: It anchors relative paths.
+        domain: The optimizer's elements, which are the geometry if there is no other.
+        size: See `Geometry`.
+        random_field: The modulus's, on the optimizer's cells.
+    """
+
+    spec: ProblemFile
+    folder: Path
+    domain: Domain
+    size: float
+    random_field: RandomField | None
+    _regions: dict[int, dict[str, Selection]] = field(default_factory=dict)
+
+    @property
+    def comm(self) -> Comm:
+        """See `Geometry`."""
+        return self.domain.comm
+
+    def fill(self, size: float, timeout: float) -> tuple[Shape, Simplices]:
+        """See `Geometry`."""
+        table, filled = self.spec.domain, None
+        if table.is_drawn:
+            path = self.folder / str(table.geometry)
+            filled = fill_shape(self.comm, path, table.parameters, size, timeout)
+        return filled or shape_of_mesh(self.domain)
+
+    def _select(self, shape: Shape, selector: Selector | None, boundary: bool = False) -> Selection:
+        known, key = self._regions.setdefault(id(shape), {}), repr((selector, boundary))
+        if key not in known:
+            known[key] = select(shape, self.size, selector, boundary)
+        return known[key]
+
+    def _region(self, shape: Shape, table: SupportTable | LoadTable | LimitTable) -> Selection:
+        if table.at is not None:
+            return Selection(shape, self.size, 0, points=np.array([table.at]))
+        boundary = isinstance(table, SupportTable) and table.kind != "clamp"
+        boundary |= isinstance(table, LoadTable) and table.acts_on_faces
+        return self._select(shape, table.on, boundary)
+
+    def layout(self, shape: Shape) -> Layout:
+        """See `Geometry`."""
+        spec = self.spec
+        supports, loads, probes = (
+            [self._region(shape, each) for each in tables if each.on or each.at]
+            for tables in (spec.support, spec.load, spec.limit.values())
+        )
+        followed = [each for each in (*supports, *loads) if each.dim == shape.dim]
+        followed += [each for each in (*supports, *loads, *probes) if each.on_boundary]
+        served = loads + [each for each in probes if each.dim < shape.dim]
+        return Layout(followed, np.concatenate([*_anchors(served if loads else served + supports)]))
+
+    def voids(self, shape: Shape) -> list[Selection]:
+        """See `Geometry`. Named ones are left to the cells."""
+        regions = [
+            self._select(shape, each) for each in self.spec.design.void if not is_named(each)
+        ]
+        return [each for each in regions if each.dim == shape.dim]
+
+    def model(self, mesh: Fitted) -> tuple[Model[Elastic], Recovery]:
+        """See `Geometry`."""
+        spec, poisson = self.spec, self.spec.material.poisson
+        depth = spec.domain.thickness if mesh.dim == 2 else 1.0
+        places = ShapePlaces(mesh, depth, self._regions.setdefault(id(mesh.shape), {}))
+        variables, recovery = (
+            Variables(spec, self.random_field),
+            Recovery(mesh, poisson, spec.contraction),
+        )
+        kernel = FormKernel(elasticity_form(mesh.mesh, poisson, spec.domain.plane, depth))
+        weights, values, _ = gauss_rule(mesh.dim, 2)
+        centres = Centres.uncut(mesh.coordinates, mesh.cell_nodes)
+        centres = replace(centres, shares=(weights @ values)[None, None])
+        supports = build_supports(places, spec.support)
+        body = Body(
+            mesh, mesh, centres, kernel.elements(), supports, Law(1, 0), depth, quadratic=True
+        )
+        patterns = []
+        for index, table in enumerate(spec.load):
+            self._require_whole(places, f"load[{index}]", table)
+            patterns += build_patterns(places, f"load[{index}]", table, variables)
+        probes = {name: build_probes(places, f"limit.{name}", t) for name, t in spec.limit.items()}
+        assembly = Assembly(body, variables, patterns, probes)
+        responses: dict[str, Callable[[Loading], Response]] = {}
+        for name, limit in spec.limit.items():
+            if limit.response == "stress":
+                responses[name] = partial(
+                    Stress, self._gauge(places, recovery, name, assembly), len(assembly.gauges) - 1
+                )
+            else:
+                responses[name] = partial(
+                    assembly.linear, build_measure(name, assembly.probes[name])
+                )
+        nowhere = np.zeros(len(mesh.volumes), bool)
+        plain = spec.model_copy(update={"solver": type(spec.solver)()})
+        return assembly.model(plain, responses, PassiveRegions(Chain(), nowhere, nowhere)), recovery
+
+    def _require_whole(self, places: ShapePlaces, key: str, table: LoadTable) -> None:
+        """A part that has lost some of a loaded face would be checked under another load."""
+        if (
+            table.on is None
+            or not (region := self._region(places.elements.shape, table)).on_boundary
+        ):
+            return
+        surface = region.surface()
+        area = np.linalg.norm(area_vectors(surface.points, surface.facets), axis=1).sum()
+        kept = float(total(self.comm, places.elements.quadrature(region).weights.sum())) / area
+        # A force keeps its total on what is left, and the check of that is on the safe side.
+        if abs(kept - 1) > _LOST and table.force is None and table.moment is None:
+            raise InputError(f"the part has {kept:.0%} of the face that {key} acts on")
+
+    def _gauge(
+        self, places: ShapePlaces, recovery: Recovery, name: str, assembly: Assembly
+    ) -> SurfaceGauge:
+        whole, limit, held = recovery.mesh.whole, self.spec.limit[name], []
+        normals = unit(area_vectors(whole.points, whole.facets))
+        for table in self.spec.support:
+            region = held_region(places, "support", table)
+            if region.dim == whole.dim:
+                nodes = recovery.mesh.members(region)[0]
+                held.append(
+                    (np.isin(whole.facets, nodes).all(axis=1), np.zeros(len(normals), bool))
+                )
+            elif region.on_boundary:
+                facets = region.facets(whole)
+                held.append((facets, facets & holds_normal_alone(table, normals)))
+        with naming(f"limit.{name}.on"):
+            gauge = SurfaceGauge(
+                recovery,
+                places.region(limit.on),
+                find_singularities(whole, held),
+                limit.averaging or float(f"{self.size:.2g}"),
+                assembly.typical_loads(),
+            )
+        assembly.gauges.append(gauge)
+        return gauge
+
+
+def _anchors(regions: list[Selection]) -> Iterator[Floats]:
+    for region in regions:
+        if region.points is not None:
+            yield region.points
+        else:
+            corners = region.corners()
+            yield corners.mean(axis=1)[:: 1 + len(corners) // 200]

@@ -1,0 +1,69 @@
+"""Points and weights over a region of the true shape, with the shape functions there."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats, Indices
+from rbtofe.geometry.nodes import Cells
+from rbtofe.geometry.selection import Selection
+from rbtofe.geometry.shape import Shape
+from rbtofe.geometry.simplices import Simplices, area_vectors, edge_lengths, edges_of
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """This rank's part of a rule.
+
+    Attributes:
+        points: Their coordinates.
+        weights: The length, area or volume of each; 1 for a region of points.
+        nodes: The local nodes of the element at each.
+        values: Their shape functions there.
+        span: Any points that reach as far as the region does.
+        areas: On faces, the outward normal times the weight.
+    """
+
+    points: Floats
+    weights: Floats
+    nodes: Indices
+    values: Floats
+    span: Floats
+    areas: Floats | None = None
+
+
+class Discretization(Protocol):
+    """Elements on a shape, of a typical `size`. Calls are collective."""
+
+    @property
+    def shape(self) -> Shape:
+        """Replicated."""
+
+    @property
+    def nodes(self) -> Cells:
+        """Those that have unknowns."""
+
+    @property
+    def size(self) -> float:
+        """That of the optimizer's cells, which gives a region's tolerances their scale."""
+
+    def quadrature(self, region: Selection) -> Quadrature:
+        """A rule over a region."""
+
+
+def scattered(region: Selection) -> tuple[Floats, Floats, Floats]:
+    """Replicated points, weights and span for points, edges or faces that no element follows."""
+    if region.points is not None:
+        return region.points, np.ones(len(region.points)), region.points
+    mesh: Simplices = region.surface()
+    while (
+        long := edge_lengths(mesh.points, edges := edges_of(mesh.facets)) > region.size / 2
+    ).any():
+        mesh = mesh.halved(edges[long])
+    weights = (
+        edge_lengths(mesh.points, mesh.facets)
+        if region.dim == 1
+        else np.linalg.norm(area_vectors(mesh.points, mesh.facets), axis=1)
+    )
+    return mesh.points[mesh.facets].mean(axis=1), weights, mesh.points[np.unique(mesh.facets)]

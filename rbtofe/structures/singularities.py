@@ -1,0 +1,58 @@
+"""Where a part's stress grows without bound as its mesh is refined. Nothing here is collective."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats, Mask
+from rbtofe.geometry.mesh_shape import CREASE
+from rbtofe.geometry.simplices import Simplices, area_vectors, components, neighbours, unit
+
+_SQUARE = np.radians(15)  # how much wider than a right angle a faceted corner of one can seem
+
+
+@dataclass(frozen=True)
+class Singularity:
+    """One such place.
+
+    Attributes:
+        kind: "sharp inner corner" or "edge of a support".
+        sides: Its segments, of shape (count, 2, 3); in 2D its point, of shape (1, 1, 2).
+    """
+
+    kind: str
+    sides: Floats
+
+
+def find_singularities(mesh: Simplices, supports: Sequence[tuple[Mask, Mask]]) -> list[Singularity]:
+    """The inner corners between the geometry's faces, and the borders of supports.
+
+    Args:
+        mesh: The part.
+        supports: For each, its facets, and those that it holds along their normal alone. Such a
+            plane of symmetry may meet the next face at a right angle or less without harm.
+    """
+    first, second, sides = neighbours(mesh.facets)
+    normals, centres = (
+        unit(area_vectors(mesh.points, mesh.facets)),
+        mesh.points[mesh.facets].mean(axis=1),
+    )
+    folds = np.arccos(np.clip(np.sum(normals[first] * normals[second], axis=1), -1, 1))
+    hollow = np.sum((centres[second] - centres[first]) * normals[first], axis=1) > 0
+    corners = hollow & (folds > CREASE) & (mesh.faces[first] != mesh.faces[second])
+    square, borders = ~hollow & (folds > np.pi / 2 - _SQUARE), np.zeros(len(sides), bool)
+    for held, sliding in supports:
+        mirrored = (sliding[first] | sliding[second]) & square
+        borders |= (held[first] != held[second]) & ~mirrored
+    found = []
+    for kind, chosen in (
+        ("sharp inner corner", corners & ~borders),
+        ("edge of a support", borders),
+    ):
+        rows = sides[chosen]
+        labels = components(len(mesh.points), rows[:, 0], rows[:, -1])[rows[:, 0]]
+        found += [
+            Singularity(kind, mesh.points[rows[labels == each]]) for each in np.unique(labels)
+        ]
+    return found

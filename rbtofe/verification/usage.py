@@ -1,0 +1,105 @@
+"""How much of each bound a design uses at its target probability. All of it is collective."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats
+from rbtofe.common.parallel import from_root
+from rbtofe.mechanics.limits import Limit
+from rbtofe.mechanics.structure import State
+from rbtofe.mechanics.systems import NAME
+from rbtofe.optimization.formulations import Formulation, held_at_mean, with_safety_factor
+from rbtofe.optimization.model import Model
+from rbtofe.reliability.levels import Integrated
+from rbtofe.verification.field_check import settle
+
+
+@dataclass(frozen=True)
+class Usage:
+    """One limit's margin where it has to hold; replicated.
+
+    Attributes:
+        margin: At the target probability, or at the mean.
+        unit: The size of the bound, or for a bound of zero that of the response.
+        points: The values of the variables that decide it, as rows.
+        weights: Theirs, which sum to 1.
+        demand: The response there, with the sign that the limit counts against it.
+        width: d margin / d ln pf; 0 at the mean.
+        binding: False for a system's member that has no target of its own.
+    """
+
+    margin: float
+    unit: float
+    points: Floats
+    weights: Floats
+    demand: float
+    width: float
+    binding: bool
+
+    @property
+    def share(self) -> float:
+        """1 on the bound, and more beyond it. For an upper bound, the response over it."""
+        return 1 - self.margin / self.unit
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Where the limits have to hold: by the run's method, with its safety factor."""
+
+    formulation: Formulation
+    factor: float
+    seed: int
+
+    def usages(self, model: Model, state: State) -> dict[str, Usage]:
+        """Those of every limit, and of the system under its name."""
+        system, found = model.system, {}
+        for limit in model.limits:
+            if held_at_mean(model, self.formulation, limit):
+                held = with_safety_factor(limit, self.factor)
+                found[limit.name] = self._usage(model, state, held, None, True)
+            else:
+                pf = limit.target or (system and system.target)
+                found[limit.name] = self._usage(model, state, limit, pf, limit.target is not None)
+        if system is not None and self.formulation.level is not None:
+            found[NAME] = self._usage(model, state, system.limit, system.target, True)
+        return found
+
+    def _usage(
+        self, model: Model, state: State, limit: Limit, pf: float | None, binding: bool
+    ) -> Usage:
+        variables = model.variables
+        view = (
+            state
+            if model.field is None or pf is None
+            else settle(model, state, limit, self.seed)[0]
+        )
+        view.flexibility  # noqa: B018  a deferred state is solved on every rank
+
+        def find() -> Usage:
+            x, weights, width = variables.mean[None], np.ones(1), 0.0
+            margin = float(limit.margin(view, x)[0])
+            if pf is not None:
+                found = Integrated(self.seed).find(limit.limit_state(view, variables), pf, False)
+                x, weights = variables.to_physical(found.points), found.weights
+                margin, width = float(found.level), float(found.width)
+            demands = limit.sign * limit.response(view, x)
+            unit = abs(limit.bound.mean) or float(np.abs(demands).max()) or 1.0
+            return Usage(margin, unit, x, weights, float(weights @ demands), width, binding)
+
+        return from_root(model.structure.comm, find)
+
+
+@contextmanager
+def corrected(model: Model, factors: Mapping[str, float]) -> Iterator[None]:
+    """Give the limits these corrections for a while, and any others none. Not collective."""
+    before = [limit.correction.factor for limit in model.limits]
+    try:
+        for limit in model.limits:
+            limit.correction.factor = factors.get(limit.name, 1.0)
+        yield
+    finally:
+        for limit, factor in zip(model.limits, before, strict=True):
+            limit.correction.factor = factor
