@@ -5,9 +5,11 @@ from typing import Protocol
 import numpy as np
 
 from rbtofe.common.arrays import Floats, Mask
+from rbtofe.design.erosion import Erosion
 from rbtofe.design.projection import Heaviside, step
 
-_HELD = 0.8  # the level at which a solid cell stays inside the part, however empty the next is
+_SLOPE = 0.4  # of the level set across the border of a solid region, for each cell
+_CLEARANCE = 0.15  # in cells: an offset of the surface then stays outside that region
 
 
 class DesignMap(Protocol):
@@ -53,8 +55,11 @@ class PassiveRegions:
     Solid and void cells keep density 1 and 0 after the filter and any projection. Under a least
     member size, the responses see an eroded design and the volume a dilated one.
 
+    `depths` says how far each cell's centre lies inside the solid regions, counted in cells.
+
     Attributes:
         projection: It, if there is one.
+        erosion: Likewise.
         free: The owned cells that are designed.
         built: Of the last `forward`, the density that is neither eroded nor dilated.
         bulk: Likewise, the dilated density.
@@ -67,16 +72,18 @@ class PassiveRegions:
         solid: Mask,
         void: Mask,
         projection: Heaviside | None = None,
-        dilation: float | None = None,
+        erosion: Erosion | None = None,
+        depths: Floats | None = None,
     ) -> None:
-        self._smoothing, self._solid, self._dilation = smoothing, solid, dilation
+        self._smoothing, self._solid, self.erosion = smoothing, solid, erosion
+        self._depths = np.where(solid, 0.5, -np.inf) if depths is None else depths
         self.projection, self.free, self.correction = projection, ~(solid | void), 1.0
         self.built = self.bulk = self._filtered = self._bulk_slopes = self.fill(1.0)
 
     @property
     def erodes(self) -> bool:
         """Whether there is a least member size."""
-        return self._dilation is not None
+        return self.erosion is not None
 
     def fill(self, values: Floats | float) -> Floats:
         """A density with `values` on the free cells, unfiltered. Not collective."""
@@ -90,10 +97,10 @@ class PassiveRegions:
         if self.projection is not None:
             density = self.projection.forward(density)
         self.built = self.bulk = density = self.fill(density[self.free])
-        if self.projection is not None and self._dilation is not None:
+        if self.projection is not None and self.erosion is not None:
             sharpness = self.projection.sharpnesses[self.projection.stage]
             self.built = self.fill(step(self._filtered[self.free], sharpness, 0.5)[0])
-            bulk, self._bulk_slopes = step(self._filtered, sharpness, self._dilation)
+            bulk, self._bulk_slopes = self.erosion.dilated(self._filtered, sharpness)
             self.bulk = self.fill(bulk[self.free])
         return density
 
@@ -107,10 +114,10 @@ class PassiveRegions:
 
     def level_values(self) -> Floats:
         """The last filtered design, whose contour at ½ is the part's surface. Not collective."""
-        held = np.where(
-            self._solid, np.maximum(self._filtered, _HELD), np.minimum(self._filtered, 1 - _HELD)
+        values = np.maximum(
+            self._filtered, np.minimum(0.5 + _SLOPE * (self._depths + _CLEARANCE), 1)
         )
-        return np.where(self.free, self._filtered, held)
+        return np.where(self.free | self._solid, values, np.minimum(values, 0.5 - _SLOPE * 0.75))
 
     def destroy(self) -> None:
         """Free the filter."""

@@ -21,7 +21,7 @@ from rbtofe.geometry.shape import Shape
 from rbtofe.geometry.sources import create_domain, require_room
 
 CORNERS = np.arange(8)[:, None] >> np.arange(3) & 1
-_USUAL_BRICKS, _MOST_BRICKS = 30_000, 200_000  # where the user gives no size
+_USUAL_BRICKS, _MOST_BRICKS = 50_000, 200_000  # where the user gives no size
 _EMPTY = 1e-4  # the share below which a brick is left out
 _ACROSS = 2.05  # bricks in a gap, of which one is then always empty
 _RAYS = 1000

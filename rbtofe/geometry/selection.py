@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import spatial
 
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.errors import InputError
 from rbtofe.geometry.domain import Region, describe_point
 from rbtofe.geometry.regions import AXES, SHAPES, Selector, find_group, is_named
 from rbtofe.geometry.shape import Shape
-from rbtofe.geometry.simplices import Simplices, edge_lengths, edges_of
+from rbtofe.geometry.simplices import Simplices, area_vectors, edge_lengths, edges_of, unit
 
 # In cell sizes: what counts as on a border, and the depth below which a region is a surface.
 _SLACK, _THIN = 1e-3, 0.2
@@ -72,6 +73,28 @@ class Selection:
         return np.max(
             [np.full(len(points), -np.inf), *(b.distance(points) for b in self.borders)], 0
         )
+
+    def depths(self, points: Floats) -> Floats:
+        """For a volume: how far points lie inside it, from the rest of the shape."""
+        if self.numbers is None:
+            return -self.beyond(points)
+        shape, (behind, ahead) = self.shape, np.isin(self.shape.sides, self.numbers).T
+        chosen = ((behind != ahead) & ~shape.outer)[shape.fine.faces]
+        wall = Simplices.surface(
+            shape.fine.points, shape.fine.facets[chosen], shape.fine.faces[chosen]
+        )
+        if not len(wall.facets):
+            return np.where(shape.contains(points, self.numbers), np.inf, -np.inf)
+        wall = wall.no_longer_than(self.size)
+        centres = wall.points[wall.facets].mean(axis=1)
+        inwards = np.where(behind[wall.faces], -1, 1)[:, None] * unit(
+            area_vectors(wall.points, wall.facets)
+        )
+        distances, near = spatial.KDTree(centres).query(points)
+        heights = np.sum((points - centres[near]) * inwards[near], axis=1)
+        # Near the wall its plane tells, also for a point that lies just outside the shape.
+        far = np.where(shape.contains(points, self.numbers), distances, -distances)
+        return np.where(distances < 1.5 * self.size, heights, far)
 
     def facets(self, mesh: Simplices) -> Mask:
         """Those of an `imprinted` mesh that are in it, or on it if it is a volume."""

@@ -104,6 +104,13 @@ class Simplices:
         chosen = pairs[marked][np.argsort(-lengths[marked], kind="stable")]
         return self.bisected(chosen, self.points[chosen].mean(axis=1))
 
+    def no_longer_than(self, length: float) -> Self:
+        """With the facets' edges halved until none exceeds a length."""
+        mesh = self
+        while (long := edge_lengths(mesh.points, edges := edges_of(mesh.facets)) > length).any():
+            mesh = mesh.halved(edges[long])
+        return mesh
+
     def keeping(self, cells: Mask) -> Self:
         """Some cells on their own points, with their boundary. Its new facets have the label 0."""
         rows = self.cells[cells]

@@ -44,7 +44,7 @@ class CalibrationSettings:
 
     interval: int = 10
     drift: float = 0.01
-    patience: int = 50
+    patience: int = 70
     rounds: int = 5
     reach: float = 0.04
     spread: float = 0.012
@@ -75,6 +75,7 @@ class Calibration:
         self._model, self._targets, self._fitter, self._goal = model, targets, fitter, goal
         self._comm, self._rounds = model.structure.comm, 0
         self._gauges = [each for each in model.structure.gauges if isinstance(each, Gauge)]
+        self._beyond_cells = {limit.name: 1.0 for limit in model.limits}  # the part over the cells
         self.part: FittedPart | None = None
 
     def state_dict(self) -> tuple[dict[str, Any], list[Floats]]:
@@ -83,6 +84,7 @@ class Calibration:
         numbers = {
             "rounds": self._rounds,
             "factors": factors,
+            "beyond_cells": self._beyond_cells,
             "volume": self._model.design.correction,
         }
         return numbers, [each.ratios for each in self._gauges]
@@ -90,6 +92,7 @@ class Calibration:
     def load_state_dict(self, numbers: dict[str, Any], arrays: list[Floats]) -> None:
         """Go on from that."""
         self._rounds, self._model.design.correction = numbers["rounds"], numbers["volume"]
+        self._beyond_cells = dict(numbers["beyond_cells"])
         for limit in self._model.limits:
             limit.correction.factor = numbers["factors"][limit.name]
         for gauge, ratios in zip(self._gauges, arrays, strict=True):
@@ -104,46 +107,57 @@ class Calibration:
 
     def review(self, progress: Progress, status: str | None, state: State) -> str | None:
         """See `Steering`."""
-        stopping, settled = progress.stopping, status == "converged"
-        if not settled and (status is not None or stopping.landing and self._fitter is not None):
+        stopping, settled, fitter = progress.stopping, status == "converged", self._fitter
+        if status is not None and not settled:
             return status
-        if self._fitter is not None and (settled or stopping.lingers(SETTINGS.patience)):
-            if stopping.spare < 2 * SETTINGS.interval or self._rounds == SETTINGS.rounds:
+        due = settled or (stopping.lingers(SETTINGS.patience) and not stopping.landing)
+        if fitter is not None and due:
+            room = stopping.spare >= 2 * SETTINGS.interval and self._rounds < SETTINGS.rounds
+            if not (room and self._follow_part(fitter, state, settled)):
                 return status
-            going_on = self._follow_part(self._fitter, state, settled)
-        elif self._model.design.erodes and not self._rounds:
-            going_on = False
-            if settled or stopping.landing or progress.number % SETTINGS.interval == 0:
-                going_on = self._follow_cells(state, exact=settled or stopping.landing)
-            if going_on and not settled:
-                progress.stepper.restart(1.0)
-                return None
-        else:
-            return status
-        if not going_on or stopping.spare + SETTINGS.interval < 0:
-            return status
-        if self._fitter is not None:
             stopping.reopen()
             progress.stepper.reopen()
-        return None
+            return None
+        landing = fitter is None and (settled or stopping.landing)
+        regular = progress.number % SETTINGS.interval == 0 and not stopping.landing
+        if not (self._model.design.erodes and (landing or regular)):
+            return status
+        if not self._follow_cells(state, stopping.stage == stopping.stages - 1, exact=landing):
+            return status
+        progress.stepper.restart(1.0)
+        return status if stopping.spare + SETTINGS.interval < 0 else None
 
-    def _follow_cells(self, state: State, exact: bool) -> bool:
+    def _uneroded(self, formed: bool) -> dict[str, Usage]:
+        """The usages of the design on the cells.
+
+        Once it is `formed`, a cell that the part's surface will cut has its share of the stiffness.
+        """
+        model, design = self._model, self._model.design
+        density = design.built
+        if formed and self._fitter is not None and design.erosion is not None:
+            density = design.erosion.shares(design.level_values()) ** (1 / model.structure.penalty)
+        with corrected(model, self._beyond_cells):
+            return self._targets.usages(model, model.analyze(density))
+
+    def _follow_cells(self, state: State, formed: bool, exact: bool) -> bool:
         """Correct to the uneroded design; whether that changed anything."""
         model = self._model
-        with corrected(model, {}):
-            built = self._targets.usages(model, model.analyze(model.design.built))
-        own = self._targets.usages(model, state)
-        changes = {
-            each.name: _change(own[each.name], built[each.name].margin) for each in model.limits
-        }
-        least = {name: max(0.01 * built[name].width / built[name].unit, 2e-4) for name in changes}
-        if all(
-            abs(changes[name] - 1) < (least[name] if exact else SETTINGS.drift) for name in changes
-        ):
+        # A stress peaks at single cells, which tell less of the part than its last check did.
+        limits = [
+            each
+            for each in model.limits
+            if not (self._rounds and isinstance(each.responses[0], Stress))
+        ]
+        if not limits:
             return False
-        for limit in model.limits:
-            limit.correction.factor *= changes[limit.name]
-        return True
+        built, own, changed = self._uneroded(formed), self._targets.usages(model, state), False
+        for limit in limits:
+            usage = built[limit.name]
+            least = max(0.01 * usage.width / usage.unit, 2e-4) if exact else SETTINGS.drift
+            if abs((change := _change(own[limit.name], usage.margin)) - 1) > least:
+                limit.correction.factor *= change
+                changed = True
+        return changed
 
     def _follow_part(self, fitter: Fitter, state: State, settled: bool) -> bool:
         """Correct to the fitted part; whether the optimizer has to go on."""
@@ -152,31 +166,29 @@ class Calibration:
         inform(self._comm, f"part: check {self._rounds}")
         try:
             part = first_part(fitter, model.design.level_values())
-        except SolverError as error:
-            inform(self._comm, f"part: {error}")
+        except SolverError:
             self._rounds = SETTINGS.rounds
             return False
-        own, misses = self._targets.usages(model, state), goal.misses(part)
+        own = self._targets.usages(model, state)
         active = [
             miss
-            for name, miss in misses.items()
+            for name, miss in goal.misses(part).items()
             if miss > 0 or name not in own or own[name].share > SETTINGS.active
-        ]
-        if settled and (
-            not active
-            or (np.ptp(active) < SETTINGS.spread and np.abs(active).max() < SETTINGS.reach)
-        ):
+        ] or [0.0]
+        if settled and np.ptp(active) < SETTINGS.spread and np.abs(active).max() < SETTINGS.reach:
             self.part = part
             return False
+        built = self._uneroded(formed=True) if model.design.erodes else own
         for limit in model.limits:
             if isinstance(limit.responses[0], Stress):
                 self._follow_stress(limit, state, part)
         if self._gauges:
             own = self._targets.usages(model, model.analyze(state.density))
         for limit in model.limits:
-            usage = part.usages[limit.name]
-            wanted = usage.margin - usage.unit * goal.reserve(part, limit.name)
-            limit.correction.factor *= _change(own[limit.name], wanted)
+            name, usage = limit.name, part.usages[limit.name]
+            wanted = usage.margin - usage.unit * goal.reserve(part, name)
+            limit.correction.factor *= _change(own[name], wanted)
+            self._beyond_cells[name] *= _change(built[name], wanted)
         model.design.correction = part.volume / volume(model.structure, model.design.built)
         return True
 

@@ -100,7 +100,7 @@ class Fitter:
     def __init__(
         self, geometry: Geometry, cells: Domain, targets: Targets, tolerance: float
     ) -> None:
-        self._geometry, self._cells, self._comm = geometry, cells, geometry.comm
+        self._geometry, self._cells, self.comm = geometry, cells, geometry.comm
         self._targets, self._tolerance = targets, tolerance
         self._timeout = _PATIENCE * (1 + cells.cell_count / _FEW_CELLS)
         self._filled: dict[float, tuple[Shape, Simplices, Layout]] = {}
@@ -110,7 +110,7 @@ class Fitter:
         rule = SIZES[self._cells.dim]
         size = self._geometry.size * (rule.background if cut else rule.uncut)
         if size not in self._filled:
-            inform(self._comm, "part: filling the geometry with cells")
+            inform(self.comm, "part: filling the geometry with cells")
             with _as_failure():
                 shape, background = self._geometry.fill(size, self._timeout)
                 self._filled[size] = shape, background, self._geometry.layout(shape)
@@ -124,7 +124,7 @@ class Fitter:
     def contour(self, values: Floats, level: float) -> Contour:
         """Where some values on the design's cells pass a level."""
         cells, shape = self._cells, self._fill(cut=True)[0]
-        parts = self._comm.gather((cells.cell_numbers, cells.midpoints, values))
+        parts = self.comm.gather((cells.cell_numbers, cells.midpoints, values))
         spacing, voids = (
             lattice_spacing(cells),
             [each.beyond for each in self._geometry.voids(shape)],
@@ -138,32 +138,32 @@ class Fitter:
 
     def cut(self, contour: Contour) -> Simplices:
         """The mesh of the part within a contour; replicated."""
-        inform(self._comm, "part: cutting and meshing it")
+        inform(self.comm, "part: cutting and meshing it")
         return self._mesh(contour, cut=True)
 
     def _mesh(self, contour: Contour, cut: bool) -> Simplices:
         (_, background, layout), size = self._fill(cut), self._geometry.size
         return from_root(
-            self._comm, lambda: cut_part(contour, background, layout, size, self._timeout)
+            self.comm, lambda: cut_part(contour, background, layout, size, self._timeout)
         )
 
     def stored(self, points: Floats, cells: Indices) -> tuple[Contour, Simplices]:
         """A part that was meshed before, on this problem's faces and regions."""
         (shape, _, layout), size = self._fill(cut=False), self._geometry.size
         mesh = from_root(
-            self._comm, lambda: layout.imprinted(placed_on(shape, points, cells, size))
+            self.comm, lambda: layout.imprinted(placed_on(shape, points, cells, size))
         )
         return Contour(shape), mesh
 
     def moved(self, contour: Contour, mesh: Simplices, level: float) -> tuple[Contour, Simplices]:
         """The same mesh with its cut surface at a nearby level."""
         contour = replace(contour, level=level)
-        return contour, from_root(self._comm, lambda: contour.settled(mesh))
+        return contour, from_root(self.comm, lambda: contour.settled(mesh))
 
     def solve(self, contour: Contour, mesh: Simplices) -> FittedPart:
         """The part on that mesh, refined until each error is within the tolerance or time is up."""
         most = max(_MOST_GROWTH[mesh.dim] * len(mesh.cells), 2 * _FEW_CELLS)
-        most = min(most, memory(self._comm) / _BYTES_PER_CELL)
+        most = min(most, memory(self.comm) / _BYTES_PER_CELL)
         part = self._solve(contour, mesh)
         for _ in range(_MOST_REFINEMENTS):
             coarse = np.concatenate([np.empty(0, int), *(e.coarse for e in part.errors.values())])
@@ -179,11 +179,11 @@ class Fitter:
         """The part's mesh with every edge of some cells halved."""
         mesh = part.mesh.whole
         return from_root(
-            self._comm, lambda: part.contour.refined(mesh, edges_of(mesh.cells[cells]))
+            self.comm, lambda: part.contour.refined(mesh, edges_of(mesh.cells[cells]))
         )
 
     def _solve(self, contour: Contour, mesh: Simplices) -> FittedPart:
-        comm, shape, count = self._comm, contour.shape, len(mesh.cells)
+        comm, shape, count = self.comm, contour.shape, len(mesh.cells)
         if count * _BYTES_PER_CELL > memory(comm):
             raise SolverError(f"its {count:,} quadratic cells would not fit in memory")
         if count < comm.size or measures(mesh.points, mesh.cells).min() <= 0:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
-from rbtofe.common.parallel import from_root
+from rbtofe.common.parallel import from_root, inform
 from rbtofe.part.fitter import FittedPart, Fitter
 
 _LEVELS = (0.5, 0.45, 0.35)  # that are tried for a first part; a lower one keeps fainter members
@@ -84,6 +84,7 @@ def first_part(fitter: Fitter, values: Floats, level: float = 0.5) -> FittedPart
             lower = replace(contour, level=2 * each * level)
             return fitter.solve(lower, fitter.cut(lower))
         except SolverError as error:
+            inform(fitter.comm, f"part: {error}")
             failures.append(error)
     raise failures[0]
 

@@ -67,7 +67,7 @@ def _build_grid(comm: Comm, spec: ProblemFile, folder: Path, grid: bool | None) 
     size = table.size and table.size / 2**table.refine
     if size is None:
         largest = min(
-            largest, (design.min_size or np.inf) / 2, (design.filter_radius or np.inf) / 1.5
+            largest, (design.min_size or np.inf) / 1.5, (design.filter_radius or np.inf) / 1.5
         )
         size = choose_spacing(comm, shape, largest) / 2**table.refine
     with naming("domain.size" if table.size else "domain.geometry"):

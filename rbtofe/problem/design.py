@@ -18,11 +18,11 @@ from rbtofe.design.symmetry import Orbits
 from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.regions import Selector, is_named, select_cells
 from rbtofe.geometry.subdivision import Subdivision
-from rbtofe.problem.places import MeshPlaces, Places
+from rbtofe.problem.places import MeshPlaces, Places, ShapePlaces
 from rbtofe.problem.schema import DesignTable
 from rbtofe.structures.grid import Immersed
 
-_HELD_SHARE = 0.3  # of a brick in a solid or void region, from which all of it is held
+_VOID_SHARE = 0.2  # of a brick in a void region, from which all of it is held empty
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,11 @@ def with_defaults(table: DesignTable, cell: float, element: float, for_part: boo
     radius, width = table.filter_radius, table.min_size
     projection = (for_part or width is not None) if table.projection is None else table.projection
     if width is None and for_part and projection and table.filter == "cone" and radius != 0:
-        width = (
-            max(2 * cell, 1.25 * element) if radius is None else erosion.WIDTH_PER_RADIUS * radius
-        )
-    if width is not None:
-        least = width / erosion.WIDTH_PER_RADIUS
-        radius = max(least, 1.5 * cell, 1.25 * element) if radius is None else max(least, radius)
+        width = erosion.WIDTH_PER_RADIUS * (radius or _default_radius(cell, element))
+    if width is not None and radius is None:
+        radius = max(width / erosion.WIDTH_PER_RADIUS, 1.5 * cell, 1.25 * element)
+    if width is not None and radius is not None:
+        radius = max(width / erosion.MOST_WIDTH_PER_RADIUS, radius)
     return table.model_copy(
         update={"projection": projection, "min_size": width, "filter_radius": radius}
     )
@@ -69,22 +68,35 @@ def build_design(
         with naming("design"):
             orbits.append(Orbits(cells, table.mirror, table.repeat))
 
-    def held(key: str) -> Mask:
+    def held(key: str, share: float) -> Mask:
         chosen = np.zeros(len(cells.volumes), dtype=bool)
         for index, selector in enumerate(getattr(table, key)):
             with naming(f"design.{key}[{index}]"):
-                chosen |= density_cells(places, cut, selector)
+                chosen |= density_cells(places, cut, selector, share)
         return Chain(*orbits).forward(chosen.astype(float)) > 0
 
-    solid, void = held("solid"), held("void")
+    solid, void = held("solid", 0.5), held("void", _VOID_SHARE)
+    depths = np.full(len(solid), -np.inf)
+    if isinstance(places, ShapePlaces):
+        for region in map(places.region, table.solid):
+            if region.dim == cells.dim:
+                depths = np.maximum(depths, region.depths(cells.midpoints) / cells.cell_size)
     for skin in skins:
         tree = spatial.KDTree(np.concatenate(cells.comm.allgather(skin.points)))
-        near = tree.query(cells.midpoints, distance_upper_bound=skin.thickness)[0] < np.inf
+        reach = skin.thickness + 2 * cells.cell_size
+        distances = tree.query(cells.midpoints, distance_upper_bound=reach)[0]
+        near = distances < skin.thickness
+        depths = np.maximum(depths, (skin.thickness - distances) / cells.cell_size)
         if isinstance(places, MeshPlaces):
             touching = tree.query(cells.coordinates, distance_upper_bound=cells.tolerance)[0]
             near |= (touching < np.inf)[cells.cell_nodes].any(axis=1)
         else:
-            near |= tree.query(cells.midpoints, p=np.inf)[0] <= 0.55 * cells.cell_size
+            near |= (
+                tree.query(cells.midpoints, p=np.inf, distance_upper_bound=0.55 * cells.cell_size)[
+                    0
+                ]
+                < np.inf
+            )
         solid |= ~void & (Chain(*orbits).forward(1.0 * near) > 0)
     if shared := cells.comm.allreduce(int(np.sum(solid & void))):
         images = ", or are images of such" * bool(orbits)
@@ -93,11 +105,14 @@ def build_design(
         )
     if not isinstance(cells, Domain):
         return PassiveRegions(Chain(*orbits), solid, void)
+    depths = np.where(solid & (depths < -0.2), 0.5, depths)  # held as whole cells, or as images
     smoothing = _build_filter(cells, places.nodes.cell_size, table)
     # A filter keeps a mirror symmetry, but near the ends it breaks a repetition.
     chain = Chain(*orbits, smoothing, *orbits)
     if table.min_size is None:
-        return PassiveRegions(chain, solid, void, Heaviside() if table.projection else None)
+        return PassiveRegions(
+            chain, solid, void, Heaviside() if table.projection else None, None, depths
+        )
     assert isinstance(smoothing, ConeFilter) and table.filter_radius
     if table.min_size < 1.2 * cells.cell_size:
         warn(
@@ -105,15 +120,13 @@ def build_design(
             f"design.min_size: {table.min_size:.3g} is about one cell of {cells.cell_size:.3g} or "
             "less, so thin members will have a rough surface. Use two cells or more.",
         )
-    threshold = erosion.erosion_threshold(table.min_size, table.filter_radius)
-    thresholds = Chain(*orbits).forward(erosion.padded(threshold, smoothing.coverage))
-    return PassiveRegions(
-        chain, solid, void, Heaviside(erosion.SHARPNESSES, thresholds), 1 - threshold
-    )
+    eroding = erosion.Erosion(table.min_size, table.filter_radius, cells.cell_size)
+    projection = eroding.projection(Chain(*orbits).forward(smoothing.coverage))
+    return PassiveRegions(chain, solid, void, projection, eroding, depths)
 
 
 def density_cells(
-    places: Places, cut: Subdivision | None, selector: Selector, share: float = _HELD_SHARE
+    places: Places, cut: Subdivision | None, selector: Selector, share: float
 ) -> Mask:
     """The owned ones in a region; of a grid, those with more than that share in it."""
     if not isinstance(places, MeshPlaces):
@@ -130,10 +143,14 @@ def density_cells(
     return select_cells(places.domain if cut is None else cut.fine, selector)
 
 
+def _default_radius(cell: float, element: float) -> float:
+    return max(2 * cell, 1.25 * element)
+
+
 def _build_filter(domain: Domain, element: float, table: DesignTable) -> DesignMap:
     radius = table.filter_radius
     if radius is None:
-        radius = max(2 * domain.cell_size, 1.25 * element)
+        radius = _default_radius(domain.cell_size, element)
     if table.resolution > 1 and radius < 0.999 * element:
         warn(
             domain.comm,

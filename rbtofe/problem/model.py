@@ -30,6 +30,7 @@ from rbtofe.problem.supports import support_points
 from rbtofe.problem.variables import Variables
 
 _STRESSED_SHARE = 0.3  # of a brick; the centre of an emptier one is too far from the material
+_STEERING_RTOL = 1e-4  # for cells that only steer
 _CELLS_PER_FEATURE = 2.5  # along the filter's radius: a part's mesh need be no finer than this
 
 
@@ -118,6 +119,10 @@ def set_up_on(places: Places, spec: ProblemFile, folder: Path, choices: Choices)
     table = with_defaults(spec.design, body.cells.cell_size, nodes.cell_size, for_part)
     domain = spec.domain.model_copy(update={"discretization": "grid" if grid else "mesh"})
     spec = spec.model_copy(update={"design": table, "domain": domain})
+    if for_part and reason is None and "rtol" not in spec.solver.model_fields_set:
+        spec = spec.model_copy(
+            update={"solver": spec.solver.model_copy(update={"rtol": _STEERING_RTOL})}
+        )
     design = build_design(places, cut, table, _skins(places, spec, body, loads, for_part))
     chosen = Choices(grid, for_part, choices.whole)
     if spec.truss is None:

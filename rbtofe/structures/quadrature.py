@@ -9,7 +9,7 @@ from rbtofe.common.arrays import Floats, Indices
 from rbtofe.geometry.nodes import Cells
 from rbtofe.geometry.selection import Selection
 from rbtofe.geometry.shape import Shape
-from rbtofe.geometry.simplices import Simplices, area_vectors, edge_lengths, edges_of
+from rbtofe.geometry.simplices import area_vectors, edge_lengths
 
 
 @dataclass(frozen=True)
@@ -56,11 +56,7 @@ def scattered(region: Selection) -> tuple[Floats, Floats, Floats]:
     """Replicated points, weights and span for points, edges or faces that no element follows."""
     if region.points is not None:
         return region.points, np.ones(len(region.points)), region.points
-    mesh: Simplices = region.surface()
-    while (
-        long := edge_lengths(mesh.points, edges := edges_of(mesh.facets)) > region.size / 2
-    ).any():
-        mesh = mesh.halved(edges[long])
+    mesh = region.surface().no_longer_than(region.size / 2)
     weights = (
         edge_lengths(mesh.points, mesh.facets)
         if region.dim == 1
