@@ -17,7 +17,7 @@ from rbtofe.optimization.formulations import FORMULATIONS, create_constraints
 from rbtofe.optimization.model import Model
 from rbtofe.part.calibration import Calibration
 from rbtofe.part.fitter import FittedPart, Fitter
-from rbtofe.part.offset import Goal, first_part, offset_to_goal
+from rbtofe.part.offset import Goal, first_part, offset_to_goal, relieve_hot_spots
 from rbtofe.part.threshold import Judge, Part, cut_bars, cut_cells
 from rbtofe.problem.model import Setup
 from rbtofe.problem.task import safety_factor
@@ -83,7 +83,7 @@ class Study:
         assert fitter is not None
         part = self._first_part(fitter, design)
         if design.optimized:
-            part = offset_to_goal(fitter, part, goal)
+            part = offset_to_goal(fitter, relieve_hot_spots(fitter, part, goal), goal)
         entries = self._judge(part, check)
         # The search aims with a rough model of a field, and leaves only so much for the mesh.
         if design.optimized and (extra := goal.shortfalls(part, summaries.named_entries(entries))):

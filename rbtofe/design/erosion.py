@@ -15,8 +15,12 @@ from rbtofe.design.projection import Heaviside, step
 MOST_WIDTH_PER_RADIUS = 0.88
 # By default. A wider filter erodes less for the same width, and so distorts the design less.
 WIDTH_PER_RADIUS = 0.75
+# Under a stress limit: erosion widens a fillet, whose stress it then understates.
+STRESS_WIDTH_PER_RADIUS = 0.5
 _SHARPNESSES = (2.0, 4.0, 8.0, 16.0)  # a sharper step would tie the surface to the cells
-_HIGHEST = 0.92
+# At the boundary a wall shows the filter one side, so the same width takes this many times the
+# erosion, up to a threshold that full material still passes.
+_AT_BOUNDARY, _HIGHEST = 2.3, 0.92
 
 
 @dataclass(frozen=True)
@@ -38,13 +42,16 @@ class Erosion:
         """The η that gives the width, which it can up to ¾."""
         return 0.5 + min(self.width / (2 * MOST_WIDTH_PER_RADIUS * self.radius), 0.5) ** 2
 
-    def projection(self, coverage: Floats) -> Heaviside:
+    def projection(self, coverage: Floats, sharpnesses: tuple[float, ...] | None) -> Heaviside:
         """That to the eroded design, as if the filter saw void beyond the domain.
 
         `coverage` is the share of each cell's cone that lies in the domain. The threshold stays
         below 1, so that full material still counts at a support, along a face, and in a thin wall.
         """
-        return Heaviside(_SHARPNESSES, np.minimum(self.threshold / coverage, _HIGHEST))
+        highest = min(0.5 + _AT_BOUNDARY * (self.threshold - 0.5), _HIGHEST)
+        return Heaviside(
+            sharpnesses or _SHARPNESSES, np.minimum(self.threshold / coverage, highest)
+        )
 
     def dilated(self, filtered: Floats, sharpness: float) -> tuple[Floats, Floats]:
         """That design and its slopes. Its step stays a cell wide, so it sees the surface move."""

@@ -9,6 +9,14 @@ SHARPNESSES = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
 _TRACE = 1e-6
 
 
+def gentle_sharpnesses(radius: float) -> tuple[float, ...]:
+    """Those that leave a step one cell wide, for a filter's radius in cells.
+
+    A sharper one is jagged, and its stress says little of a smooth part's.
+    """
+    return tuple(share * max(2 * radius, 4) for share in (0.25, 0.5, 1.0))
+
+
 def step(values: Floats, sharpness: float, threshold: Floats | float) -> tuple[Floats, Floats]:
     """(tanh βη + tanh β(x − η)) / (tanh βη + tanh β(1 − η)), and its slope in x."""
     steps, below = np.tanh(sharpness * (values - threshold)), np.tanh(sharpness * threshold)

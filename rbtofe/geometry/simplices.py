@@ -85,7 +85,12 @@ class Simplices:
         return type(self)(points, *split(self.cells, self.bodies), *split(self.facets, self.faces))
 
     def halved(self, edges: Indices) -> Self:
-        """With some edges halved, and the longest one of every simplex that this touches.
+        """With the `closure` of some edges halved."""
+        chosen = self.closure(edges)
+        return self.bisected(chosen, self.points[chosen].mean(axis=1))
+
+    def closure(self, edges: Indices) -> Indices:
+        """Some edges to halve, and the longest one of every simplex that this touches.
 
         Longest edges go first (Rivara 1984), which keeps the angles from closing.
         """
@@ -101,8 +106,7 @@ class Simplices:
             before = now
             for own, first in zip(numbers, longest, strict=True):
                 marked[first[marked[own].any(axis=1)]] = True
-        chosen = pairs[marked][np.argsort(-lengths[marked], kind="stable")]
-        return self.bisected(chosen, self.points[chosen].mean(axis=1))
+        return pairs[marked][np.argsort(-lengths[marked], kind="stable")]
 
     def no_longer_than(self, length: float) -> Self:
         """With the facets' edges halved until none exceeds a length."""

@@ -84,6 +84,10 @@ class Stopping:
         """Whether the last stage has run that long since it began or was reopened."""
         return self.stage == self.stages - 1 and len(self._objectives) - self._began >= iterations
 
+    def recount(self) -> None:
+        """Count the last stage's iterations from here."""
+        self._began = len(self._objectives)
+
     def reopen(self) -> None:
         """Go on from here as if the last stage had just begun, since the constraints have moved."""
         self.landing = self._stalled = False

@@ -9,20 +9,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import spatial
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
 from rbtofe.common.parallel import inform
 from rbtofe.mechanics.elastic import Elastic
-from rbtofe.mechanics.limits import Limit
-from rbtofe.mechanics.stress import Gauge, Stress, representative_loads
+from rbtofe.mechanics.stress import Gauge
 from rbtofe.mechanics.structure import State, volume
 from rbtofe.optimization.loop import Progress
 from rbtofe.optimization.model import Model
 from rbtofe.part.fitter import FittedPart, Fitter
+from rbtofe.part.hot_spots import is_stress, match_stresses
 from rbtofe.part.offset import Goal, first_part
-from rbtofe.structures.surface_stress import SurfaceGauge
 from rbtofe.verification.usage import Targets, Usage, corrected
 
 
@@ -39,7 +37,8 @@ class CalibrationSettings:
         spread: How far active limits may lie apart, since an offset moves them all alike.
         active: The share of its bound from which a limit counts as active.
         step: The most that one correction multiplies or divides by.
-        radius: In cells, over which a stress is compared between the two models.
+        stress_reach: The same for a stress, whose surface is offset only where it is too high.
+        untrusted: The mesh error from which a part teaches nothing.
     """
 
     interval: int = 10
@@ -50,7 +49,8 @@ class CalibrationSettings:
     spread: float = 0.012
     active: float = 0.99
     step: float = 2.0
-    radius: float = 1.6
+    stress_reach: float = 0.35
+    untrusted: float = 0.2
 
 
 SETTINGS = CalibrationSettings()
@@ -73,7 +73,7 @@ class Calibration:
         self, model: Model[Elastic], targets: Targets, fitter: Fitter | None, goal: Goal
     ) -> None:
         self._model, self._targets, self._fitter, self._goal = model, targets, fitter, goal
-        self._comm, self._rounds = model.structure.comm, 0
+        self._comm, self._rounds, self._agreed = model.structure.comm, 0, False
         self._gauges = [each for each in model.structure.gauges if isinstance(each, Gauge)]
         self._beyond_cells = {limit.name: 1.0 for limit in model.limits}  # the part over the cells
         self.part: FittedPart | None = None
@@ -83,6 +83,7 @@ class Calibration:
         factors = {limit.name: limit.correction.factor for limit in self._model.limits}
         numbers = {
             "rounds": self._rounds,
+            "agreed": self._agreed,
             "factors": factors,
             "beyond_cells": self._beyond_cells,
             "volume": self._model.design.correction,
@@ -92,7 +93,7 @@ class Calibration:
     def load_state_dict(self, numbers: dict[str, Any], arrays: list[Floats]) -> None:
         """Go on from that."""
         self._rounds, self._model.design.correction = numbers["rounds"], numbers["volume"]
-        self._beyond_cells = dict(numbers["beyond_cells"])
+        self._agreed, self._beyond_cells = numbers["agreed"], dict(numbers["beyond_cells"])
         for limit in self._model.limits:
             limit.correction.factor = numbers["factors"][limit.name]
         for gauge, ratios in zip(self._gauges, arrays, strict=True):
@@ -110,10 +111,15 @@ class Calibration:
         stopping, settled, fitter = progress.stopping, status == "converged", self._fitter
         if status is not None and not settled:
             return status
-        due = settled or (stopping.lingers(SETTINGS.patience) and not stopping.landing)
+        due = settled or (
+            stopping.lingers(SETTINGS.patience) and not (stopping.landing or self._agreed)
+        )
         if fitter is not None and due:
             room = stopping.spare >= 2 * SETTINGS.interval and self._rounds < SETTINGS.rounds
-            if not (room and self._follow_part(fitter, state, settled)):
+            if not room:
+                return status
+            if not self._follow_part(fitter, state, settled):
+                stopping.recount()
                 return status
             stopping.reopen()
             progress.stepper.reopen()
@@ -143,11 +149,7 @@ class Calibration:
         """Correct to the uneroded design; whether that changed anything."""
         model = self._model
         # A stress peaks at single cells, which tell less of the part than its last check did.
-        limits = [
-            each
-            for each in model.limits
-            if not (self._rounds and isinstance(each.responses[0], Stress))
-        ]
+        limits = [each for each in model.limits if not (self._rounds and is_stress(each))]
         if not limits:
             return False
         built, own, changed = self._uneroded(formed), self._targets.usages(model, state), False
@@ -169,67 +171,40 @@ class Calibration:
         except SolverError:
             self._rounds = SETTINGS.rounds
             return False
+        if part.error > SETTINGS.untrusted:
+            return False
         own = self._targets.usages(model, state)
-        active = [
-            miss
+        hot = {limit.name for limit in model.limits if is_stress(limit)}
+        active = {
+            name: miss
             for name, miss in goal.misses(part).items()
-            if miss > 0 or name not in own or own[name].share > SETTINGS.active
-        ] or [0.0]
-        if settled and np.ptp(active) < SETTINGS.spread and np.abs(active).max() < SETTINGS.reach:
-            self.part = part
+            if (miss > 0 or name not in own or own[name].share > SETTINGS.active)
+            and not (name in hot and 0 < miss < SETTINGS.stress_reach)
+        }
+        misses = [*active.values()] or [0.0]
+        if np.ptp(misses) < SETTINGS.spread and np.abs(misses).max() < SETTINGS.reach:
+            if settled:
+                self.part = part
+            self._agreed = True
             return False
         built = self._uneroded(formed=True) if model.design.erodes else own
         for limit in model.limits:
-            if isinstance(limit.responses[0], Stress):
-                self._follow_stress(limit, state, part)
+            if is_stress(limit):
+                cells = model.structure.domain
+                match_stresses(limit, state, cells.midpoints, cells.cell_size, part)
         if self._gauges:
             own = self._targets.usages(model, model.analyze(state.density))
         for limit in model.limits:
             name, usage = limit.name, part.usages[limit.name]
             wanted = usage.margin - usage.unit * goal.reserve(part, name)
-            limit.correction.factor *= _change(own[name], wanted)
+            change = _change(own[name], wanted)
+            # What the local ratios leave of a stress's miss is at one spot, and no common matter.
+            limit.correction.factor *= (
+                min(change, 1 + SETTINGS.reach) if is_stress(limit) else change
+            )
             self._beyond_cells[name] *= _change(built[name], wanted)
         model.design.correction = part.volume / volume(model.structure, model.design.built)
         return True
-
-    def _follow_stress(self, limit: Limit, state: State, part: FittedPart) -> None:
-        """Give each cell the ratio of the two models' largest stresses near it.
-
-        A common factor would thicken every member for the sake of one sharp corner.
-        """
-        cells, usage = self._model.structure.domain, part.usages[limit.name]
-        twin = next(each for each in part.model.limits if each.name == limit.name)
-        fine, coarse = 0.0, 0.0
-        for own, other in zip(limit.responses, twin.responses, strict=True):
-            assert isinstance(own, Stress) and isinstance(own.gauge, Gauge)
-            assert isinstance(other, Stress) and isinstance(other.gauge, SurfaceGauge)
-            gauge, surface = own.gauge, other.gauge
-            loads = representative_loads(other.loading.value(usage.points), usage.weights)
-            fine = np.maximum(fine, surface.measure(part.state, loads)[0].max(axis=1))
-            loads = representative_loads(own.loading.value(usage.points), usage.weights)
-            stresses = np.linalg.norm(loads[:, gauge.used] @ gauge.deviators(state), axis=2)
-            coarse = np.maximum(coarse, np.sqrt(state.density[gauge.cells]) * stresses.max(axis=1))
-        centres, radius = cells.midpoints[gauge.cells], SETTINGS.radius * cells.cell_size
-        peaks = [
-            _nearby_peaks(*(np.concatenate(self._comm.allgather(a)) for a in pair), centres, radius)
-            for pair in ((surface.places, fine), (centres, limit.correction.factor * coarse))
-        ]
-        # Where both are far below the peak their ratio is noise, and does not matter.
-        floor = 0.3 * max(self._comm.allgather(peaks[0].max(initial=0)))
-        changes = np.maximum(peaks[0], floor) / np.maximum(peaks[1], floor)
-        gauge.ratios[gauge.cells] *= (
-            np.clip(np.where(peaks[0] > 0, changes, 1), 1 / SETTINGS.step, SETTINGS.step) ** 0.7
-        )
-
-
-def _nearby_peaks(places: Floats, values: Floats, centres: Floats, radius: float) -> Floats:
-    """The largest value within a radius of each centre, or 0."""
-    pairs = spatial.KDTree(centres).sparse_distance_matrix(
-        spatial.KDTree(places), radius, output_type="ndarray"
-    )
-    peaks = np.zeros(len(centres))
-    np.maximum.at(peaks, pairs["i"], values[pairs["j"]])
-    return peaks
 
 
 def _change(own: Usage, margin: float) -> float:

@@ -3,13 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import spatial
 
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.geometry.shape import Shape
 from rbtofe.geometry.simplices import EDGES, Simplices, area_vectors, edge_lengths, measures, unit
 from rbtofe.part.level_set import LevelSet
 
-_NEWTON_STEPS = 3
+_PASSES, _NEWTON_STEPS = 2, 3
 _DAMPING = 0.03  # of a node that runs along a face to meet a contour which grazes it
 _LONGEST_MOVE = 0.4  # in cells, for one step
 _POOR = 0.15  # a cell's quality, which a move may lower only by a little once it is under this
@@ -27,23 +28,55 @@ class Contour:
     level_set: LevelSet | None = None
     level: float = 0.5
 
-    def settled(self, mesh: Simplices, first: int = 0) -> Simplices:
-        """With its surface's nodes from number `first` on the true surface, as far as cells allow."""
-        pairs = np.unique(
-            np.column_stack([mesh.facets.ravel(), np.repeat(mesh.faces, mesh.dim)]), axis=0
-        )
-        pairs = pairs[pairs[:, 0] >= first]
-        cut, (nodes, faces) = pairs[pairs[:, 1] == 0, 0], pairs[pairs[:, 1] > 0].T
+    def settled(self, mesh: Simplices) -> Simplices:
+        """With its surface's nodes on the true surface, as far as the cells allow."""
+        levels, inner = np.full(len(mesh.points), self.level), np.ones(len(mesh.points), bool)
+        inner[mesh.facets] = False
+        for _ in range(_PASSES):
+            goals = self._goals(mesh, levels, 0)
+            if inner.any():  # the inner nodes make way
+                tree = spatial.KDTree(mesh.points[~inner])
+                distances, near = tree.query(mesh.points[inner], mesh.dim + 1)
+                goals[inner] += np.einsum(
+                    "pn,pnd->pd",
+                    distances**-2.0 / np.sum(distances**-2.0, axis=1, keepdims=True),
+                    (goals - mesh.points)[~inner][near],
+                )
+            mesh = replace(mesh, points=_as_far_as_safe(mesh, goals))
+            if np.array_equal(mesh.points, goals):
+                break
+        return mesh
+
+    def refined(self, mesh: Simplices, edges: Indices) -> Simplices:
+        """With some edges halved on the true surface.
+
+        A new node takes the level of its edge's ends, so one that fell short never becomes a spike.
+        """
+        edges, levels = mesh.closure(edges), np.zeros(len(mesh.points))
+        if self.level_set is not None:
+            levels = self.level_set(mesh.points)
+        finer = mesh.bisected(edges, mesh.points[edges].mean(axis=1))
+        goals = self._goals(finer, np.append(levels, levels[edges].mean(axis=1)), len(levels))
+        return replace(finer, points=_as_far_as_safe(finer, goals))
+
+    def _goals(self, mesh: Simplices, levels: Floats, first: int) -> Floats:
+        """The points, with the surface's from number `first` on their faces and at their levels."""
+        count = mesh.faces.max() + 1
+        keys = np.unique(mesh.facets * count + mesh.faces[:, None])
+        nodes, faces = np.divmod(keys[keys >= first * count], count)
+        cut, nodes, faces = nodes[faces == 0], nodes[faces > 0], faces[faces > 0]
         points = self.shape.settled(mesh.points, nodes, faces)
         if self.level_set is not None and len(cut):
             nodes, faces = nodes[np.isin(nodes, cut)], faces[np.isin(nodes, cut)]
             for _ in range(_NEWTON_STEPS):
-                points[cut] += self._step(points, cut, nodes, faces)
+                points[cut] += self._step(points, cut, levels[cut], nodes, faces)
                 points = self.shape.settled(points, nodes, faces)
-        return replace(mesh, points=_as_far_as_safe(mesh, points))
+        return points
 
-    def _step(self, points: Floats, cut: Indices, nodes: Indices, faces: Indices) -> Floats:
-        """Newton's step of the `cut` nodes to the level, along any `faces` that they lie on."""
+    def _step(
+        self, points: Floats, cut: Indices, levels: Floats, nodes: Indices, faces: Indices
+    ) -> Floats:
+        """Newton's step of the `cut` nodes to their levels, along any `faces` that they lie on."""
         assert self.level_set is not None
         dim, size = points.shape[1], self.level_set.size
         normals, frames = (
@@ -55,14 +88,10 @@ class Contour:
         held = frames @ np.linalg.pinv(frames, rtol=1e-3, hermitian=True)
         ways = slopes - (held @ slopes[..., None])[..., 0]
         steepness = np.sum(ways**2 + _DAMPING * (slopes - ways) ** 2, axis=1) + (0.01 / size) ** 2
-        steps = ways * ((self.level - self.level_set(points[cut])) / steepness)[:, None]
+        steps = ways * ((levels - self.level_set(points[cut])) / steepness)[:, None]
         return (
             unit(steps) * np.minimum(np.linalg.norm(steps, axis=1), _LONGEST_MOVE * size)[:, None]
         )
-
-    def refined(self, mesh: Simplices, edges: Indices) -> Simplices:
-        """With some edges halved on the true surface."""
-        return self.settled(mesh.halved(edges), len(mesh.points))
 
     def growth(self, mesh: Simplices) -> float:
         """The part's measure that is gained for each unit by which the level falls."""

@@ -29,6 +29,7 @@ from rbtofe.verification.usage import Targets, Usage
 
 _RTOL = 1e-6  # the flexibility errs by its square, and a stress by about as much as it
 _MOST_REFINEMENTS = 8
+_DIVERGING = 0.1  # an error that stays above this under refinement is at a crack or a neck
 _MOST_GROWTH = {2: 30, 3: 3}  # of the cells under refinement, beyond the first `_FEW_CELLS`
 _FEW_CELLS = 50_000
 _BYTES_PER_CELL = 25_000
@@ -36,15 +37,19 @@ _PATIENCE = 120  # seconds for Gmsh or Mmg, and as many again for every `_FEW_CE
 
 
 class Geometry(Protocol):
-    """What a problem knows of the part that is to be cut. Calls are collective.
+    """What a problem knows of the part that is to be cut. Calls are collective."""
 
-    Attributes:
-        comm: The ranks.
-        size: The length that the design's features and the part's mesh are scaled by.
-    """
+    @property
+    def comm(self) -> Comm:
+        """The ranks."""
 
-    comm: Comm
-    size: float
+    @property
+    def size(self) -> float:
+        """The length that the design's features and the part's mesh are scaled by."""
+
+    @property
+    def blur(self) -> float:
+        """See `LevelSet`."""
 
     def fill(self, size: float, timeout: float) -> tuple[Shape, Simplices]:
         """The true shape, and cells of about that size in it; replicated."""
@@ -85,6 +90,11 @@ class FittedPart:
     def volume(self) -> float:
         """With the thickness, in 2D."""
         return volume(self.model.structure)
+
+    @property
+    def error(self) -> float:
+        """The largest of the limits'."""
+        return max((each.relative for each in self.errors.values()), default=0.0)
 
 
 class Fitter:
@@ -133,7 +143,9 @@ class Fitter:
             return Contour(shape, None, level)
         numbers, centres, every = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(numbers)
-        level_set = LevelSet(centres[order], every[order], cells.cell_size, spacing, voids)
+        level_set = LevelSet(
+            centres[order], every[order], cells.cell_size, spacing, self._geometry.blur, voids
+        )
         return Contour(shape, level_set, level)
 
     def cut(self, contour: Contour) -> Simplices:
@@ -150,9 +162,7 @@ class Fitter:
     def stored(self, points: Floats, cells: Indices) -> tuple[Contour, Simplices]:
         """A part that was meshed before, on this problem's faces and regions."""
         (shape, _, layout), size = self._fill(cut=False), self._geometry.size
-        mesh = from_root(
-            self.comm, lambda: layout.imprinted(placed_on(shape, points, cells, size))
-        )
+        mesh = from_root(self.comm, lambda: layout.imprinted(placed_on(shape, points, cells, size)))
         return Contour(shape), mesh
 
     def moved(self, contour: Contour, mesh: Simplices, level: float) -> tuple[Contour, Simplices]:
@@ -164,7 +174,7 @@ class Fitter:
         """The part on that mesh, refined until each error is within the tolerance or time is up."""
         most = max(_MOST_GROWTH[mesh.dim] * len(mesh.cells), 2 * _FEW_CELLS)
         most = min(most, memory(self.comm) / _BYTES_PER_CELL)
-        part = self._solve(contour, mesh)
+        part, stalls = self._solve(contour, mesh), 0
         for _ in range(_MOST_REFINEMENTS):
             coarse = np.concatenate([np.empty(0, int), *(e.coarse for e in part.errors.values())])
             if not len(coarse):
@@ -172,15 +182,16 @@ class Fitter:
             mesh = self.refined(part, coarse)
             if len(mesh.cells) > most:
                 break
-            part = self._solve(contour, mesh)
+            before, part = part.error, self._solve(contour, mesh)
+            stalls = stalls + 1 if part.error > max(0.9 * before, _DIVERGING) else 0
+            if stalls == 2:
+                break
         return part
 
     def refined(self, part: FittedPart, cells: Indices) -> Simplices:
         """The part's mesh with every edge of some cells halved."""
         mesh = part.mesh.whole
-        return from_root(
-            self.comm, lambda: part.contour.refined(mesh, edges_of(mesh.cells[cells]))
-        )
+        return from_root(self.comm, lambda: part.contour.refined(mesh, edges_of(mesh.cells[cells])))
 
     def _solve(self, contour: Contour, mesh: Simplices) -> FittedPart:
         comm, shape, count = self.comm, contour.shape, len(mesh.cells)

@@ -1,6 +1,8 @@
 """A design as a smooth function of position. Nothing here is collective."""
 
+import copy
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 from scipy import ndimage, spatial
@@ -9,7 +11,10 @@ from rbtofe.common.arrays import Floats
 from rbtofe.geometry.simplices import unit
 
 _MARGIN = 4  # of the lattice, on every side
-_BLUR = 0.45  # in cells: takes out the steps of the cells, and leaves the thinnest members
+# In cells. The first takes out the steps of the cells, and leaves the thinnest members. A stress
+# follows the curvature, and needs the second.
+BLUR, STRESS_BLUR = 0.45, 0.75
+_BUMP = 1.8  # in cells: the deviation of the Gaussian that rounds a bump
 _MOST_PLACES = 30_000_000
 
 
@@ -24,6 +29,7 @@ class LevelSet:
         values: Theirs, from 0 to 1.
         size: A typical cell's.
         spacing: That of the lattice that they lie on, if they do.
+        blur: The deviation of the Gaussian that smooths them, in cells.
         voids: For regions that stay empty, how far points lie beyond them.
     """
 
@@ -33,6 +39,7 @@ class LevelSet:
         values: Floats,
         size: float,
         spacing: Floats | None,
+        blur: float = BLUR,
         voids: Sequence[Callable[[Floats], Floats]] = (),
     ) -> None:
         self.size, self._voids, dim = size, voids, centres.shape[1]
@@ -53,9 +60,7 @@ class LevelSet:
         for _ in range(0 if known.all() else _MARGIN):
             sums, counts = (ndimage.gaussian_filter(1.0 * a, 0.5, radius=1) for a in (table, known))
             table, known = np.where(known, table, sums / np.maximum(counts, 1e-9)), counts > 0
-        table = ndimage.gaussian_filter(
-            table, _BLUR * np.minimum(size / spacing, 2), mode="nearest"
-        )
+        table = ndimage.gaussian_filter(table, blur * np.minimum(size / spacing, 2), mode="nearest")
         self._coefficients = ndimage.spline_filter(table, mode="nearest")
 
     def __call__(self, points: Floats) -> Floats:
@@ -67,6 +72,16 @@ class LevelSet:
         for beyond in self._voids:
             values = np.minimum(values, 0.5 + beyond(points) / self.size)
         return values
+
+    def raised(self, points: Floats, amounts: Floats) -> Self:
+        """With a smooth bump of about those heights over some points."""
+        bumps, other = np.zeros(self._coefficients.shape), copy.copy(self)
+        places = np.round((points - self._origin) / self._spacing).astype(int)
+        np.maximum.at(bumps, tuple(np.clip(places, 0, np.array(bumps.shape) - 1).T), amounts)
+        cells = self.size / self._spacing
+        bumps = ndimage.maximum_filter(bumps, 2 * np.round(cells).astype(int) + 1)
+        other._coefficients = self._coefficients + ndimage.gaussian_filter(bumps, _BUMP * cells)
+        return other
 
     def gradients(self, points: Floats) -> Floats:
         """By central differences."""

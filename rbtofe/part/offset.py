@@ -1,4 +1,4 @@
-"""Put a part on its target by a small offset of its cut surface. All of it is collective."""
+"""Put a part on its target by small offsets of its cut surface. All of it is collective."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -10,6 +10,7 @@ from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
 from rbtofe.common.parallel import from_root, inform
 from rbtofe.part.fitter import FittedPart, Fitter
+from rbtofe.part.hot_spots import fitted_stresses, is_stress
 
 _LEVELS = (0.5, 0.45, 0.35)  # that are tried for a first part; a lower one keeps fainter members
 _LOWEST, _HIGHEST = 0.1, 0.6  # above this, members would fall well under their least size
@@ -18,6 +19,10 @@ _LEAST_RESERVE, _MOST_RESERVE = 0.003, 0.018
 _WINDOW = 0.005  # on either side of the aim
 _MOST_EXTRA = 0.15
 _TRIALS = 7
+_LOCAL = 0.02  # an excess of stress that the even offset is left to take
+_GROWTH_RATE, _TALLEST_BUMP = 0.8, 0.15  # in the level set, for a unit of excess and at most
+_FOOT = 0.06  # a bump begins this far below the aim, since its own foot raises the stress
+_GROWTH_STEPS = {2: 10, 3: 5}
 VOLUME = ""  # the name of the volume's bound among the limits', of which none is empty
 
 
@@ -87,6 +92,40 @@ def first_part(fitter: Fitter, values: Floats, level: float = 0.5) -> FittedPart
             inform(fitter.comm, f"part: {error}")
             failures.append(error)
     raise failures[0]
+
+
+def relieve_hot_spots(fitter: Fitter, part: FittedPart, goal: Goal) -> FittedPart:
+    """Move the surface out where the stress is too high, in proportion to the excess.
+
+    This is the growth rule of Mattheck and Burkhardt (1990). The best of the parts is returned.
+    """
+    names = [
+        limit.name
+        for limit in part.model.limits
+        if is_stress(limit) and part.usages[limit.name].binding
+    ]
+
+    def worst(part: FittedPart) -> float:
+        return max((goal.misses(part)[name] for name in names), default=0)
+
+    best, idle, steps = part, 0, _GROWTH_STEPS[part.mesh.dim]
+    for _ in range(steps if fitter.comm.bcast(part.contour.level_set is not None) else 0):
+        if worst(part) <= _LOCAL or idle == 2:
+            break
+        contour = part.contour
+        for name in names:
+            places, stresses = fitted_stresses(part, name)
+            excess = stresses / stresses.max() * (1 + goal.misses(part)[name]) - 1 + _FOOT
+            if contour.level_set is not None:
+                bumps = np.clip(_GROWTH_RATE * excess, 0, _TALLEST_BUMP)
+                contour = replace(contour, level_set=contour.level_set.raised(places, bumps))
+        try:
+            part = fitter.solve(contour, fitter.cut(contour))
+        except SolverError:
+            break
+        idle = 0 if worst(part) < worst(best) - _WINDOW else idle + 1
+        best = min(best, part, key=worst)
+    return best if fitter.holds(best) else fitter.solve(best.contour, best.mesh.whole)
 
 
 def offset_to_goal(fitter: Fitter, part: FittedPart, goal: Goal) -> FittedPart:

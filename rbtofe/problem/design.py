@@ -13,7 +13,7 @@ from rbtofe.design import erosion
 from rbtofe.design.cone import ConeFilter
 from rbtofe.design.helmholtz import HelmholtzFilter
 from rbtofe.design.maps import Chain, DesignMap, PassiveRegions
-from rbtofe.design.projection import Heaviside
+from rbtofe.design.projection import SHARPNESSES, Heaviside, gentle_sharpnesses
 from rbtofe.design.symmetry import Orbits
 from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.regions import Selector, is_named, select_cells
@@ -33,17 +33,22 @@ class Skin:
     thickness: float
 
 
-def with_defaults(table: DesignTable, cell: float, element: float, for_part: bool) -> DesignTable:
+def with_defaults(
+    table: DesignTable, cell: float, element: float, for_part: bool, stressed: bool = False
+) -> DesignTable:
     """With the projection and the least member size that are in force, and a radius that fits.
 
-    Not collective.
+    A design `for_part` is projected, and has a least size, by default. Not collective.
     """
     radius, width = table.filter_radius, table.min_size
     projection = (for_part or width is not None) if table.projection is None else table.projection
+    ratio = erosion.STRESS_WIDTH_PER_RADIUS if stressed else erosion.WIDTH_PER_RADIUS
     if width is None and for_part and projection and table.filter == "cone" and radius != 0:
-        width = erosion.WIDTH_PER_RADIUS * (radius or _default_radius(cell, element))
+        width = (
+            ratio * radius if radius else erosion.WIDTH_PER_RADIUS * _default_radius(cell, element)
+        )
     if width is not None and radius is None:
-        radius = max(width / erosion.WIDTH_PER_RADIUS, 1.5 * cell, 1.25 * element)
+        radius = max(width / ratio, 1.5 * cell, 1.25 * element)
     if width is not None and radius is not None:
         radius = max(width / erosion.MOST_WIDTH_PER_RADIUS, radius)
     return table.model_copy(
@@ -52,7 +57,11 @@ def with_defaults(table: DesignTable, cell: float, element: float, for_part: boo
 
 
 def build_design(
-    places: Places, cut: Subdivision | None, table: DesignTable, skins: Sequence[Skin]
+    places: Places,
+    cut: Subdivision | None,
+    table: DesignTable,
+    skins: Sequence[Skin],
+    gentle: bool = False,
 ) -> PassiveRegions:
     """The filter between its symmetries, the projection, and the passive regions.
 
@@ -61,6 +70,7 @@ def build_design(
         cut: The density cells, if they are finer than the elements.
         table: The user's, `with_defaults`.
         skins: What is held solid besides its regions.
+        gentle: Whether the projection stays soft enough for the stress of a smooth part.
     """
     cells = places.nodes if cut is None else cut.fine
     orbits: list[DesignMap] = []
@@ -109,19 +119,26 @@ def build_design(
     smoothing = _build_filter(cells, places.nodes.cell_size, table)
     # A filter keeps a mirror symmetry, but near the ends it breaks a repetition.
     chain = Chain(*orbits, smoothing, *orbits)
+    radius = table.filter_radius or _default_radius(cells.cell_size, places.nodes.cell_size)
+    sharpnesses = gentle_sharpnesses(radius / cells.cell_size) if gentle else None
     if table.min_size is None:
         return PassiveRegions(
-            chain, solid, void, Heaviside() if table.projection else None, None, depths
+            chain,
+            solid,
+            void,
+            Heaviside(sharpnesses or SHARPNESSES) if table.projection else None,
+            None,
+            depths,
         )
     assert isinstance(smoothing, ConeFilter) and table.filter_radius
-    if table.min_size < 1.2 * cells.cell_size:
+    if table.min_size < 0.75 * cells.cell_size:
         warn(
             cells.comm,
-            f"design.min_size: {table.min_size:.3g} is about one cell of {cells.cell_size:.3g} or "
-            "less, so thin members will have a rough surface. Use two cells or more.",
+            f"design.min_size: {table.min_size:.3g} is under the cell size {cells.cell_size:.3g}, "
+            "so thin members will have a rough surface. Use two cells or more.",
         )
     eroding = erosion.Erosion(table.min_size, table.filter_radius, cells.cell_size)
-    projection = eroding.projection(Chain(*orbits).forward(smoothing.coverage))
+    projection = eroding.projection(Chain(*orbits).forward(smoothing.coverage), sharpnesses)
     return PassiveRegions(chain, solid, void, projection, eroding, depths)
 
 

@@ -26,6 +26,7 @@ from rbtofe.mechanics.loads import Loading
 from rbtofe.mechanics.responses import Response
 from rbtofe.mechanics.stress import Stress
 from rbtofe.optimization.model import Model
+from rbtofe.part.level_set import BLUR, STRESS_BLUR
 from rbtofe.part.meshing import Layout
 from rbtofe.problem.assembly import Assembly
 from rbtofe.problem.boundary import build_patterns, build_probes
@@ -66,6 +67,11 @@ class PartGeometry:
     def comm(self) -> Comm:
         """See `Geometry`."""
         return self.domain.comm
+
+    @property
+    def blur(self) -> float:
+        """See `Geometry`."""
+        return STRESS_BLUR if self.spec.limits_stress else BLUR
 
     def fill(self, size: float, timeout: float) -> tuple[Shape, Simplices]:
         """See `Geometry`."""

@@ -6,11 +6,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy import spatial
 
-from rbtofe.common.arrays import Floats
+from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.errors import InputError, SolverError, naming
 from rbtofe.common.parallel import Comm, warn
 from rbtofe.geometry.domain import Domain
+from rbtofe.geometry.mesh_shape import shape_of_mesh
+from rbtofe.geometry.simplices import Simplices
 from rbtofe.mechanics.elastic import Body, Elastic
 from rbtofe.mechanics.loads import Loading, Pattern
 from rbtofe.mechanics.responses import Response
@@ -28,9 +31,13 @@ from rbtofe.problem.places import MeshPlaces, Places, ShapePlaces
 from rbtofe.problem.schema import ProblemFile, Settings
 from rbtofe.problem.supports import support_points
 from rbtofe.problem.variables import Variables
+from rbtofe.structures.singularities import find_singularities
 
 _STRESSED_SHARE = 0.3  # of a brick; the centre of an emptier one is too far from the material
 _STEERING_RTOL = 1e-4  # for cells that only steer
+# A cell's centre misses the peak at a sharp inner corner. Counting its stress this much higher from
+# the start makes the optimizer round the corner, while the design is grey and still can.
+_CORNER_RATIO, _CORNER_REACH = 2.0, 1.7
 _CELLS_PER_FEATURE = 2.5  # along the filter's radius: a part's mesh need be no finer than this
 
 
@@ -116,14 +123,20 @@ def set_up_on(places: Places, spec: ProblemFile, folder: Path, choices: Choices)
     if reason is not None and spec.verify.fitted:
         warn(nodes.comm, f"verify.fitted: the part is judged on the cells all the same: {reason}.")
     for_part = (grid or reason is None) if choices.for_part is None else choices.for_part
-    table = with_defaults(spec.design, body.cells.cell_size, nodes.cell_size, for_part)
+    table = with_defaults(
+        spec.design, body.cells.cell_size, nodes.cell_size, for_part, spec.limits_stress
+    )
     domain = spec.domain.model_copy(update={"discretization": "grid" if grid else "mesh"})
     spec = spec.model_copy(update={"design": table, "domain": domain})
     if for_part and reason is None and "rtol" not in spec.solver.model_fields_set:
         spec = spec.model_copy(
             update={"solver": spec.solver.model_copy(update={"rtol": _STEERING_RTOL})}
         )
-    design = build_design(places, cut, table, _skins(places, spec, body, loads, for_part))
+    gentle = for_part and reason is None and spec.limits_stress
+    design = build_design(places, cut, table, _skins(places, spec, body, loads, for_part), gentle)
+    for each in assembly.gauges if gentle else ():
+        assert isinstance(each, Gauge)
+        each.ratios[_at_inner_corners(places, body)] = _CORNER_RATIO
     chosen = Choices(grid, for_part, choices.whole)
     if spec.truss is None:
         assert isinstance(nodes, Domain)
@@ -136,6 +149,23 @@ def set_up_on(places: Places, spec: ProblemFile, folder: Path, choices: Choices)
     model = assembly.model(spec, responses, design, Sizes(*areas))
     _require_rigid(model.structure)
     return Setup(model, spec, chosen, reason, None)
+
+
+def _at_inner_corners(places: Places, body: Body) -> Mask:
+    """The owned density cells at the geometry's sharp inner corners."""
+    if isinstance(places, ShapePlaces):
+        shape = places.elements.shape
+    else:
+        shape = shape_of_mesh(places.domain)[0]
+    outer = shape.outer[shape.skin.faces]
+    skin = Simplices.surface(shape.skin.points, shape.skin.facets[outer], shape.skin.faces[outer])
+    size, points = body.cells.cell_size, [np.empty((0, shape.dim))]
+    for sides in (each.sides for each in find_singularities(skin, (), fold=np.pi / 3)):
+        count = 2 + int(3 * np.linalg.norm(np.ptp(sides, axis=1), axis=1).max() / size)
+        points.append(np.linspace(sides[:, 0], sides[:, -1], count).reshape(-1, shape.dim))
+    return (
+        spatial.KDTree(np.concatenate(points)).query(body.cells.midpoints)[0] < _CORNER_REACH * size
+    )
 
 
 def _skins(

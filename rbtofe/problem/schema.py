@@ -461,6 +461,11 @@ class ProblemFile(Settings):
     verify: VerifyTable = VerifyTable()
 
     @property
+    def limits_stress(self) -> bool:
+        """Whether any limit does."""
+        return any(limit.response == "stress" for limit in self.limit.values())
+
+    @property
     def contraction(self) -> float:
         """In 2D, the strain across the plane over minus that of the area."""
         poisson = self.material.poisson

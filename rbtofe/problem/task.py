@@ -6,6 +6,7 @@ from functools import partial
 from rbtofe.common.errors import InputError
 from rbtofe.common.messages import muted
 from rbtofe.common.parallel import warn
+from rbtofe.design.projection import SHARPNESSES
 from rbtofe.geometry.ground import Ground
 from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.stress import Stress
@@ -22,7 +23,7 @@ from rbtofe.reliability.sampled import Sampled
 
 # Thin grey members fade slowly, and waiting for them is cheap in 2D alone.
 _TOLERANCES = {2: 2e-5, 3: 2e-4}
-_LOOSER = 10  # under a least member size there are none, and the last gain is below the offset
+_LOOSER = 10  # a design for a part has none, and its last gain is less than the offset moves
 _TRUSS_TOLERANCE = 5e-6  # a bar that has all but gone needs long to come back
 _MOST_GRID_POINTS = 20_000
 
@@ -126,7 +127,8 @@ def build_task(model: Model[Elastic], spec: Settings) -> Task:
     if emptiest == fullest:
         raise InputError("design: solid and void cover every cell. Leave some to be designed.")
     domain, initial = structure.domain, spec.design.initial
-    tolerance = _TOLERANCES[domain.dim] * (_LOOSER if model.design.erodes else 1)
+    for_part = model.design.projection and model.design.projection.sharpnesses != SHARPNESSES
+    tolerance = _TOLERANCES[domain.dim] * (_LOOSER if for_part else 1)
     if isinstance(domain, Ground):
         tolerance, initial = _TRUSS_TOLERANCE, initial and initial / domain.section
     task = create_task(model, table, spec.sgd, build_objective(model, spec), tolerance)

@@ -25,13 +25,16 @@ class Singularity:
     sides: Floats
 
 
-def find_singularities(mesh: Simplices, supports: Sequence[tuple[Mask, Mask]]) -> list[Singularity]:
+def find_singularities(
+    mesh: Simplices, supports: Sequence[tuple[Mask, Mask]], fold: float = CREASE
+) -> list[Singularity]:
     """The inner corners between the geometry's faces, and the borders of supports.
 
     Args:
         mesh: The part.
         supports: For each, its facets, and those that it holds along their normal alone. Such a
             plane of symmetry may meet the next face at a right angle or less without harm.
+        fold: The least angle between the normals at a corner.
     """
     first, second, sides = neighbours(mesh.facets)
     normals, centres = (
@@ -40,7 +43,7 @@ def find_singularities(mesh: Simplices, supports: Sequence[tuple[Mask, Mask]]) -
     )
     folds = np.arccos(np.clip(np.sum(normals[first] * normals[second], axis=1), -1, 1))
     hollow = np.sum((centres[second] - centres[first]) * normals[first], axis=1) > 0
-    corners = hollow & (folds > CREASE) & (mesh.faces[first] != mesh.faces[second])
+    corners = hollow & (folds > fold) & (mesh.faces[first] != mesh.faces[second])
     square, borders = ~hollow & (folds > np.pi / 2 - _SQUARE), np.zeros(len(sides), bool)
     for held, sliding in supports:
         mirrored = (sliding[first] | sliding[second]) & square

@@ -13,6 +13,7 @@ import pytest
 import pyvista
 from hypothesis import given
 from hypothesis import strategies as st
+from rbtofe.optimization.mending import Trial, mend
 from scipy import ndimage
 
 import rbtofe
@@ -20,7 +21,6 @@ from rbtofe import gradient_error
 from rbtofe.geometry.pieces import faces_of, joined_to
 from rbtofe.geometry.sources import create_box
 from rbtofe.optimization.constraints import AtMean
-from rbtofe.optimization.mending import Trial, mend
 from rbtofe.results.fields import gather_design
 from rbtofe.results.surface import enclose
 from rbtofe.results.terminal import describe_part
