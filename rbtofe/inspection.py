@@ -12,21 +12,24 @@ from rbtofe.common.errors import InputError, naming
 from rbtofe.common.parallel import Comm, memory, total
 from rbtofe.geometry.domain import Domain, describe_point
 from rbtofe.geometry.mesh_data import ENTITIES
+from rbtofe.geometry.selection import Selection
+from rbtofe.geometry.simplices import area_vectors, edge_lengths
 from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.nodal_loads import nodal_measure
 from rbtofe.mechanics.structure import volume
 from rbtofe.optimization.model import Model
 from rbtofe.problem.body import build_places
 from rbtofe.problem.boundary import build_patterns
-from rbtofe.problem.model import model_on
-from rbtofe.problem.places import Places
+from rbtofe.problem.model import Choices, Setup, set_up_on
+from rbtofe.problem.places import MeshPlaces, Places, ShapePlaces
 from rbtofe.problem.schema import ProblemFile
-from rbtofe.problem.supports import held_nodes
+from rbtofe.problem.supports import held_nodes, held_region
 from rbtofe.problem.task import build_task
 from rbtofe.problem.variables import Variables
 from rbtofe.results.fields import gather_design
 from rbtofe.results.marks import find_marks
 from rbtofe.results.output import draw
+from rbtofe.results.surface import Surface
 from rbtofe.results.whole import Marks
 
 _MEASURES = ("points", "length", "area", "volume")
@@ -42,19 +45,30 @@ def inspect(
     """
     with naming(path.name):
         places, faces = build_places(comm, spec, path.parent, numbered=True), dict[str, Floats]()
-        domain = places.domain
+        domain = places.domain if isinstance(places, MeshPlaces) else places.nodes
+        assert isinstance(domain, Domain)
         say(
-            f"Domain: {domain.cell_count:,} cells of about {domain.cell_size:.3g}, volume "
+            f"Domain: {domain.cell_count:,} {'cells' if isinstance(places, MeshPlaces) else 'bricks'} of about "
+            f"{domain.cell_size:.3g}, volume "
             f"{places.depth * domain.volume:.6g}, from {describe_point(domain.lower)} to "
             f"{describe_point(domain.upper)}"
         )
-        for line in _regions(domain, faces):
+        outline = None
+        if isinstance(places, MeshPlaces):
+            lines = _regions(domain, faces)
+        else:
+            shape = places.elements.shape
+            lines, outline = (
+                _shape_regions(places, faces),
+                Surface(shape.fine.points, shape.boundary),
+            )
+        for line in lines:
             say(line)
         marks, fields = Marks(np.empty((0, 3)), {}), {}
         try:
-            model = model_on(places, spec)
-            build_task(model, spec)
-            for line in (*_actions(places, spec), *_size(model)):
+            setup = set_up_on(places, spec, path.parent, Choices())
+            build_task(model := setup.model, setup.spec)
+            for line in (*_actions(places, spec), *_size(model), *_basis(setup)):
                 say(line)
             marks = find_marks(model)
             if model.structure.domain is domain:
@@ -62,9 +76,9 @@ def inspect(
             model.destroy()
         except InputError:
             if faces:
-                draw(comm, "draw_setup", picture, gather_design(domain, {}), marks, faces)
+                draw(comm, "draw_setup", picture, gather_design(domain, {}), marks, faces, outline)
             raise
-    draw(comm, "draw_setup", picture, gather_design(domain, fields), marks, faces)
+    draw(comm, "draw_setup", picture, gather_design(domain, fields), marks, faces, outline)
 
 
 def _regions(domain: Domain, faces: dict[str, Floats]) -> Iterator[str]:
@@ -93,13 +107,58 @@ def _regions(domain: Domain, faces: dict[str, Floats]) -> Iterator[str]:
                 faces[number] = np.pad(min(domain.comm.allreduce(offers))[1], (0, 3 - domain.dim))
 
 
+def _shape_regions(places: ShapePlaces, faces: dict[str, Floats]) -> Iterator[str]:
+    """The same for a true shape."""
+    shape, size = places.elements.shape, places.elements.size
+    for group in sorted(shape.groups, key=lambda each: each.names[0].isdigit()):
+        numbers, points = (
+            (group.members.astype(int), None) if group.dim else (None, group.members.astype(float))
+        )
+        region, name = Selection(shape, size, group.dim, numbers, (), points), group.names[0]
+        if group.dim and not len(corners := region.corners()):
+            continue
+        yield f"  {name}: {_describe(region)}"
+        kind, _, number = name.partition(" ")
+        if kind == ENTITIES[2] and number.isdigit():
+            centres = corners.mean(axis=1)
+            faces[number] = centres[np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()]
+
+
+def _describe(region: Selection) -> str:
+    points = region.corners().reshape(-1, 3) if region.points is None else region.points
+    rows, size = np.arange(len(points)).reshape(-1, min(region.dim + 1, 3)), float(len(points))
+    if region.dim == 3 and region.numbers is None:
+        return "a volume"
+    if region.dim == 3:
+        size = region.shape.measure(region.numbers)
+    elif region.dim == 2:
+        size = np.linalg.norm(area_vectors(points, rows), axis=1).sum()
+    elif region.dim == 1:
+        size = edge_lengths(points, rows).sum()
+    low, high = (describe_point(each.round(9)) for each in (points.min(axis=0), points.max(axis=0)))
+    return f"{_MEASURES[region.dim]} {size:.5g}, from {low} to {high}"
+
+
+def _basis(setup: Setup) -> Iterator[str]:
+    if (width := setup.spec.design.min_size) is not None:
+        yield f"Members: at least {width:.3g} thick"
+    if setup.reason is None:
+        yield "Verdict: from the part, on its own quadratic mesh"
+    else:
+        yield f"Verdict: from the optimizer's cells alone: {setup.reason}"
+
+
 def _actions(places: Places, spec: ProblemFile) -> Iterator[str]:
     nodes, variables = places.nodes, Variables(spec)
     owned, mean = nodes.node_map.size_local, variables.vector.mean[None]
     points = np.pad(nodes.coordinates[:owned], ((0, 0), (0, 3 - nodes.dim)))
     for index, support in enumerate(spec.support):
-        count = nodes.comm.allreduce(int(held_nodes(places, "support", support)[:owned].sum()))
-        yield f"support[{index}]: {', '.join(support.fix or [support.kind])} on {count:,} nodes"
+        if isinstance(places, MeshPlaces):
+            count = nodes.comm.allreduce(int(held_nodes(places, "support", support)[:owned].sum()))
+            where = f"{count:,} nodes"
+        else:
+            where = _describe(held_region(places, "support", support))
+        yield f"support[{index}]: {', '.join(support.fix or [support.kind])} on {where}"
     for index, load in enumerate(spec.load):
         unit = load.model_copy(update={"scale": 1.0}) if isinstance(load.scale, str) else load
         patterns = build_patterns(places, f"load[{index}]", unit, variables)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rbtofe
-from rbtofe.problem.model import build_model
+from rbtofe.problem.model import Choices, set_up
 
 from support import ROOT, cli, launch, read_stl
 
@@ -35,9 +35,9 @@ def test_a_published_case_reaches_its_value(demo, key, most):
 def test_rozvany_and_maute_gives_the_symmetric_two_bar_truss(lopsided, monkeypatch):
     problem = rbtofe.load(DEMOS / "rozvany-maute.toml", {"output.part": False})
     if lopsided:
-        model = build_model(problem._comm, problem._spec, DEMOS)
-        start = 0.45 + 0.1 * model.structure.domain.midpoints[:, 0] / 3
-        monkeypatch.setattr("rbtofe.run.build_model", lambda *_: model)
+        setup = set_up(problem._comm, problem._spec, DEMOS, Choices())
+        start = 0.45 + 0.1 * setup.model.structure.domain.midpoints[:, 0] / 3
+        monkeypatch.setattr("rbtofe.run.set_up", lambda *_: setup)
         monkeypatch.setattr("rbtofe.optimization.loop.starting_value", lambda *_: (start, False))
     result = rbtofe.optimize(problem)
     assert ratios(result.summary) == pytest.approx([1], abs=0.02)

@@ -148,8 +148,8 @@ class Calibration:
     def _follow_cells(self, state: State, formed: bool, exact: bool) -> bool:
         """Correct to the uneroded design; whether that changed anything."""
         model = self._model
-        # A stress peaks at single cells, which tell less of the part than its last check did.
-        limits = [each for each in model.limits if not (self._rounds and is_stress(each))]
+        # A stress peaks at single cells, which say little of a smooth part.
+        limits = [each for each in model.limits if not (self._fitter and is_stress(each))]
         if not limits:
             return False
         built, own, changed = self._uneroded(formed), self._targets.usages(model, state), False

@@ -51,11 +51,21 @@ def draw_part(path: Path, surface: Surface, flat: bool) -> None:
     _save(plotter, part, path)
 
 
-def draw_setup(path: Path, design: WholeDesign, marks: Marks, faces: dict[str, Floats]) -> None:
-    """The domain with its supports in blue, its loads in red, and the numbers of its faces."""
+def draw_setup(
+    path: Path, design: WholeDesign, marks: Marks, faces: dict[str, Floats], outline: Surface | None
+) -> None:
+    """The domain with its supports in blue, its loads in red, and the numbers of its faces.
+
+    The `outline` of a true shape takes the place of the cells'.
+    """
     grid = to_grid(design)
-    plotter, length = _create_plotter(grid), 0.08 * np.linalg.norm(np.ptp(design.points, axis=0))
-    plotter.add_mesh(grid, color="gainsboro", opacity=0.35)
+    skin = (
+        grid
+        if outline is None
+        else pyvista.PolyData.from_regular_faces(outline.points, outline.triangles)
+    )
+    plotter, length = _create_plotter(skin), 0.08 * np.linalg.norm(np.ptp(design.points, axis=0))
+    plotter.add_mesh(skin, color="gainsboro", opacity=0.35)
     if "density" in design.fields and (held := grid.threshold(0.99, scalars="density")).n_cells:
         plotter.add_mesh(held, color="dimgrey")
     if len(marks.supports):

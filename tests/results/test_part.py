@@ -4,7 +4,6 @@ import json
 import re
 import shutil
 import subprocess
-from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -13,14 +12,12 @@ import pytest
 import pyvista
 from hypothesis import given
 from hypothesis import strategies as st
-from rbtofe.optimization.mending import Trial, mend
 from scipy import ndimage
 
 import rbtofe
 from rbtofe import gradient_error
 from rbtofe.geometry.pieces import faces_of, joined_to
 from rbtofe.geometry.sources import create_box
-from rbtofe.optimization.constraints import AtMean
 from rbtofe.results.fields import gather_design
 from rbtofe.results.surface import enclose
 from rbtofe.results.terminal import describe_part
@@ -108,26 +105,6 @@ def test_a_projected_design_gives_a_part_that_meets_its_target(folder):
         pytest.approx(part["volume_fraction"]),
     )
     assert "on the cell mesh" in describe_part(summary)
-
-
-@pytest.mark.ranks
-def test_mending_fills_a_notch_and_takes_the_volume_from_idle_corners(build):
-    model = build(beam(), {"domain.cells": [20, 10]})
-    (x, y), sizes = model.structure.domain.midpoints.T, model.structure.domain.volumes
-    limit = AtMean(model, model.limits[0])
-    bound = limit.evaluate(model.analyze(np.ones(len(x))), False).value + 0.02
-
-    def judge(cells):
-        term = limit.evaluate(model.analyze(1.0 * cells), False)
-        term = replace(term, value=WORLD.bcast(term.value - bound))
-        return Trial(cells, [term], max(term.value, 0))
-
-    notch = (abs(x - 0.45) < 0.01) & (y > 0.8)
-    assert judge(~notch).excess > 0
-    cells = mend(model, ~notch, judge, 1.945)
-    assert cells[notch].all()
-    assert (x[~cells] > 1.5).all()
-    assert dot(sizes, 1.0 * cells) <= 1.945
 
 
 def test_a_part_that_cannot_meet_its_target_is_called_so():

@@ -1,0 +1,64 @@
+"""Where a fitted part's stress is too high, for the optimizer and for the surface. Collective."""
+
+import numpy as np
+from scipy import spatial
+
+from rbtofe.common.arrays import Floats
+from rbtofe.mechanics.limits import Limit
+from rbtofe.mechanics.stress import Gauge, Stress, representative_loads
+from rbtofe.mechanics.structure import State
+from rbtofe.part.fitter import FittedPart
+from rbtofe.structures.surface_stress import SurfaceGauge
+
+_RADIUS = 2.0  # in cells, over which the two models' stresses are compared
+_FLOOR = 0.5  # of the peak: far below it their ratio is noise, and does not matter
+_STEP = 1.5  # the most that one comparison multiplies or divides a ratio by
+
+
+def is_stress(limit: Limit) -> bool:
+    """Whether it bounds one from above. Not collective."""
+    return isinstance(limit.responses[0], Stress) and limit.sign > 0
+
+
+def fitted_stresses(part: FittedPart, name: str) -> tuple[Floats, Floats]:
+    """All places that a limit reads, and their largest stress under the loads that decide it."""
+    usage, stresses = part.usages[name], []
+    for response in next(each for each in part.model.limits if each.name == name).responses:
+        assert isinstance(response, Stress) and isinstance(response.gauge, SurfaceGauge)
+        loads = representative_loads(response.loading.value(usage.points), usage.weights)
+        places = response.gauge.places
+        stresses.append(response.gauge.measure(part.state, loads)[0].max(axis=1))
+    gather = part.mesh.comm.allgather
+    return np.concatenate(gather(places)), np.concatenate(gather(np.max(stresses, axis=0)))
+
+
+def match_stresses(
+    limit: Limit, state: State, centres: Floats, size: float, part: FittedPart
+) -> None:
+    """Move each cell's ratio towards that of the two models' largest stresses near it.
+
+    A common factor would thicken every member for the sake of one tight fillet.
+    """
+    usage, gather, stresses = part.usages[limit.name], part.mesh.comm.allgather, []
+    for response in limit.responses:
+        assert isinstance(response, Stress) and isinstance(response.gauge, Gauge)
+        gauge = response.gauge
+        loads = representative_loads(response.loading.value(usage.points), usage.weights)
+        solid = np.linalg.norm(loads[:, gauge.used] @ gauge.deviators(state), axis=2).max(axis=1)
+        stresses.append(limit.correction.factor * np.sqrt(state.density[gauge.cells]) * solid)
+    centres, fitted = centres[gauge.cells], fitted_stresses(part, limit.name)
+    own = np.concatenate(gather(centres)), np.concatenate(gather(np.max(stresses, axis=0)))
+    fine, coarse = (
+        np.maximum(_nearby_peaks(*each, centres, _RADIUS * size), _FLOOR * own[1].max())
+        for each in (fitted, own)
+    )
+    gauge.ratios[gauge.cells] *= np.clip(fine / coarse, 1 / _STEP, _STEP)
+
+
+def _nearby_peaks(places: Floats, values: Floats, centres: Floats, radius: float) -> Floats:
+    """The largest value within a radius of each centre, or 0."""
+    trees = spatial.KDTree(centres), spatial.KDTree(places)
+    pairs = trees[0].sparse_distance_matrix(trees[1], radius, output_type="ndarray")
+    peaks = np.zeros(len(centres))
+    np.maximum.at(peaks, pairs["i"], values[pairs["j"]])
+    return peaks
