@@ -10,10 +10,24 @@ from importlib.util import find_spec
 
 from programs import Measurement, run_peer, run_pymoto, run_rbtofe
 
-PARTS = ("speed", "peers", "reliability", "tetrahedra", "2d", "multiresolution", "scale")
+PARTS = ("speed", "peers", "reliability", "tetrahedra", "grid", "2d", "multiresolution", "scale")
 PHASES = ("assembly", "set-up", "solve", "gradients", "reliability", "filter", "MMA", "other")
 GAMG = {"solver.petsc": {"pc_type": "gamg"}}
-LUG = {"domain.size": 1.35, "design.filter_radius": 2.2}
+CELLS_ALONE = {"verify.fitted": False}
+LUG = {
+    "domain.discretization": "mesh",
+    "domain.size": 1.35,
+    "design.filter_radius": 2.2,
+    "design.min_size": None,
+} | CELLS_ALONE
+# The bracket's bolts are on springs. The box has as many cells and loads, and the same design maps.
+GRID = {"domain.size": 2.0, "design.min_size": 3, "output.part": False}
+BOX = {
+    "domain.parameters": {"nx": 62, "ny": 31, "nz": 29},
+    "design.filter_radius": 0.0667,
+    "design.min_size": 0.05,
+    "output.part": False,
+}
 PLATE = {"domain.parameters": {"nx": 480, "ny": 160}, "design.filter_radius": 0.0125}
 ONE_DENSITY_EACH = {
     "bridge": {"design.resolution": 1, "domain.parameters.nx": 375, "domain.parameters.ny": 150},
@@ -53,10 +67,16 @@ def measure(parts: list[str], peer: str | None, iterations: int) -> Results:
         else:
             print("pyMOTO is left out: pip install '.[benchmarks]'", file=sys.stderr)
     if "reliability" in parts:
-        results["three random loads"] = ours("../demos/cantilever-3d.toml", {})
+        results["three random loads"] = ours("../demos/cantilever-3d.toml", CELLS_ALONE)
     if "tetrahedra" in parts:
         for name, options in (("tetrahedra", {}), ("tetrahedra, CG + GAMG", GAMG)):
             results[name] = ours("../demos/lug.toml", LUG | options, most=iterations // 2)
+    if "grid" in parts:
+        for name, demo, overrides in (
+            ("grid", "bracket", GRID),
+            ("box like the grid", "cantilever-3d", BOX),
+        ):
+            results[name] = ours(f"../demos/{demo}.toml", overrides)
     if "2d" in parts:
         results["2D"] = ours("../demos/clark-two-loads.toml", PLATE, most=iterations // 2)
     if "multiresolution" in parts:
@@ -86,6 +106,13 @@ def goals(results: Results) -> Iterator[tuple[str, float, str, float]]:
     ):
         if slow in results and fast in results:
             yield f"Time of {slow} over {fast}", results[slow].pace / results[fast].pace, "≥", goal
+    if "grid" in results:
+        yield (
+            "Time of grid over its box",
+            results["grid"].pace / results["box like the grid"].pace,
+            "≤",
+            1.5,
+        )
     speed, random, large = map(results.get, ("speed", "three random loads", "144×72×72"))
     if speed and len(speed.objectives) == 40:
         yield "Compliance at iteration 40", speed.objectives[-1], "≤", 1.03 * 0.5219

@@ -163,6 +163,7 @@ class Run:
         if folder is not None:
             judged = (self.model, state) if part is None else (part.model, part.state)
             write_presentation(folder, *judged, whole, shown, summary)
+            summary["warnings"] = structure.comm.bcast([*self._warnings])
             on_root(
                 structure.comm, partial(summaries.write_summary, folder / "summary.json", summary)
             )

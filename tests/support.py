@@ -9,6 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 from scipy import stats
 
 from rbtofe.reliability import RandomVector
@@ -17,6 +18,7 @@ ROOT = Path(__file__).parents[1]
 WORLD = MPI.COMM_WORLD
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 POLITE = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # there may be fewer cores than processes
+needs_calculix = pytest.mark.skipif(shutil.which("ccx") is None, reason="needs CalculiX")
 CELL_TYPES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
 

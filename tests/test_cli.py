@@ -46,6 +46,7 @@ def test_from_example_to_verified_design_to_assessment(tmp_path):
 
 def test_the_tetrahedral_demo_on_two_ranks_and_the_multigrid_path(tmp_path):
     settings = ["domain.size=6", "design.filter_radius=9", "solver.method=multigrid"]
+    settings += ["domain.discretization=mesh", "verify.fitted=false", "design.min_size="]
     flags = [word for each in [*settings, "optimize.max_iterations=30"] for word in ("--set", each)]
     done = cli("run", ROOT / "demos" / "lug.toml", *flags, "--out", tmp_path, ranks=2)
     assert (done.returncode, done.stderr, summary(tmp_path)["solver"]) == (0, "", "multigrid")

@@ -72,7 +72,7 @@ def test_the_derivatives_of_a_users_own_response():
     )
     tables |= {"limit": {"own": {"response": own, "max": 1}}}
     tables["random"]["G"] = {"distribution": "gumbel", "mean": 2, "cov": 0.1}
-    model = model_from_forms(rbtofe.from_forms(form, bcs, **tables)._spec)
+    model = model_from_forms(rbtofe.from_forms(form, bcs, **tables)._spec)[0]
     centres, limit, x = model.structure.domain.midpoints, model.limits[0], np.array([[1.2, 2.5]])
     state, way = model.analyze(wavy(centres)), wavy(centres, 1) - 0.5
     slope = dot(limit.design_gradient(state, x, np.ones(1)), way)

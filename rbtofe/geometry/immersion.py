@@ -38,12 +38,14 @@ class Grid:
     Attributes:
         shape: It; replicated.
         domain: The bricks, whose `volumes` are those inside the shape.
+        size: The one that was asked for.
         spacing: Their sides.
         shares: The share of each owned brick that lies inside.
     """
 
     shape: Shape
     domain: Domain
+    size: float
     spacing: Floats
     shares: Floats
 
@@ -124,4 +126,4 @@ def immerse(comm: Comm, shape: Shape, size: float, multiples: Indices) -> Grid:
     own = fetch_rows(comm, shares[kept].round(9), domain.cell_numbers)
     domain.volumes = own * spacing.prod()
     domain.volume = float(total(comm, domain.volumes.sum()))
-    return Grid(shape, domain, spacing, own)
+    return Grid(shape, domain, size, spacing, own)

@@ -12,7 +12,7 @@ from rbtofe.geometry.rays import encloses
 from rbtofe.geometry.simplices import EDGES, Simplices, area_vectors, edge_keys, unit
 
 _TANGENT = 2e-3  # faces that meet within 5° count as one plane
-_CANDIDATES = 8  # of the facets whose centres are nearest to a point
+_CANDIDATES = 12  # of the facets whose centres are nearest to a point
 
 
 @dataclass(frozen=True)
@@ -99,9 +99,12 @@ class Shape:
 
     def distances(self, points: Floats, faces: Indices) -> Floats:
         """About how far points are from the given faces."""
-        heights, _, _ = self.project(points, faces)
-        _, weights, gaps = self._nearest(points, faces)
-        return np.where(weights.min(axis=1) >= 0, np.abs(heights), gaps)
+        facets, weights, _ = self._nearest(points, faces)
+        inside = np.maximum(weights, 0) / np.maximum(weights, 0).sum(axis=1, keepdims=True)
+        aside = np.einsum(
+            "pn,pnd->pd", weights - inside, self.skin.points[self.skin.facets[facets]]
+        )
+        return np.hypot(self.project(points, faces)[0], np.linalg.norm(aside, axis=1))
 
     def settled(self, points: Floats, nodes: Indices, faces: Indices) -> Floats:
         """The points with some `nodes` moved, the least way, onto all the `faces` listed for them."""

@@ -70,13 +70,13 @@ class Elastic:
         self.body, self.loads, self.weight, self.gauges = body, loads, weight, gauges
         nodes, supports, elements = body.nodes, body.supports, body.elements
         if len(supports.turned):
-            elements = Turned.create(elements, supports.turned, supports.axes)
+            elements = Turned.create(elements, supports.turned, supports.free)
         system = System(
             nodes.comm,
             nodes.node_map,
             nodes.coordinates,
             elements,
-            supports.fixed,
+            supports.plain,
             supports.springs,
             body.quadratic,
         )
@@ -104,7 +104,10 @@ class Elastic:
 
         def energies(weights: Floats, fields: Floats = moves) -> Floats:
             with self.clock.phase("gradients"):
-                return body.elements.energies(fields, weights)
+                sums, springs = body.elements.energies(fields, weights), body.supports.springs
+                if springs is not None:
+                    sums[springs.cells] += springs.factors * springs.energies(fields, weights)
+                return sums
 
         def with_weight(energy: Floats, duals: Floats) -> Floats:
             stiffening = -scales * body.shares * body.law.slope(density) * energy
@@ -143,8 +146,7 @@ class Elastic:
     ) -> tuple[Floats, Floats]:
         """The ghosted solutions for forces of shape (owned nodes, block, k), and their products."""
         supports, shape = self.body.supports, forces.shape
-        loads = np.where(supports.fixed[: len(forces), :, None], 0, supports.turn(forces))
-        loads = loads.reshape(-1, shape[2]).T
+        loads = supports.released(forces).reshape(-1, shape[2]).T
         lengths = np.sqrt(total(self.comm, np.einsum("kn,kn->k", loads, loads)))
         acting = lengths > 0
         solutions, products = np.zeros(loads.shape), np.zeros((len(loads),) * 2)
@@ -156,7 +158,7 @@ class Elastic:
             products[np.ix_(acting, acting)] = total(
                 self.comm, units @ found.T + found @ residuals.T
             )
-        moves = self.body.nodes.with_ghosts(supports.turn(solutions.T.reshape(shape), back=True))
+        moves = self.body.nodes.with_ghosts(supports.released(solutions.T.reshape(shape)))
         return moves, self.comm.bcast(np.outer(lengths, lengths) * (products + products.T) / 2)
 
     def carries(self, solid: Mask) -> bool:

@@ -1,6 +1,7 @@
 """The directions in which nodes are held, and whether that holds every piece of the structure."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 from mpi4py import MPI
@@ -14,7 +15,7 @@ from rbtofe.geometry.domain import describe_point
 from rbtofe.geometry.nodes import Nodes
 from rbtofe.geometry.pieces import label_pieces
 from rbtofe.geometry.regions import AXES
-from rbtofe.solvers.elements import ElementMatrices
+from rbtofe.solvers.elements import Springs
 from rbtofe.solvers.rigid import rigid_motions
 
 
@@ -32,7 +33,7 @@ class Supports:
     fixed: Mask
     turned: Indices = field(default_factory=lambda: np.empty(0, int))
     axes: Floats = field(default_factory=lambda: np.empty((0, 1, 1)))
-    springs: ElementMatrices | None = None
+    springs: Springs | None = None
 
     @classmethod
     def holding(cls, projections: Floats) -> Self:
@@ -53,18 +54,31 @@ class Supports:
             held[self.springs.cell_nodes] = True
         return held
 
-    @property
+    @cached_property
     def plain(self) -> Mask:
         """The held unknowns of the nodes that are not turned."""
         return self.fixed & ~np.isin(np.arange(len(self.fixed)), self.turned)[:, None]
 
-    def turn(self, nodal: Floats, *, back: bool = False) -> Floats:
-        """Express an array of shape (first nodes, block, k) in the nodes' own axes, or back."""
-        present = self.turned < len(nodal)
-        if not present.any():
-            return nodal
-        nodes, axes, result = self.turned[present], self.axes[present], nodal.copy()
-        result[nodes] = (axes if back else axes.mT) @ nodal[nodes]
+    @property
+    def free(self) -> Floats:
+        """For each turned node, the projection on the directions that it may move in."""
+        return (self.axes * ~self.fixed[self.turned, None]) @ self.axes.mT
+
+    def turn(self, nodal: Floats) -> Floats:
+        """Express an array of shape (local nodes, block, k) in the nodes' own axes."""
+        result = nodal.copy()
+        if len(self.turned):
+            result[self.turned] = self.axes.mT @ nodal[self.turned]
+        return result
+
+    def released(self, nodal: Floats) -> Floats:
+        """An array of shape (first nodes, block, k) without its parts along held directions."""
+        result, present = (
+            np.where(self.plain[: len(nodal), :, None], 0, nodal),
+            self.turned < len(nodal),
+        )
+        if present.any():
+            result[self.turned[present]] = self.free[present] @ nodal[self.turned[present]]
         return result
 
 

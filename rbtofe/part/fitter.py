@@ -27,7 +27,7 @@ from rbtofe.structures.recovery import Recovery
 from rbtofe.verification.mesh_error import MeshError, estimate_errors
 from rbtofe.verification.usage import Targets, Usage
 
-_RTOL = 1e-6  # the flexibility errs by its square, and a stress by about as much as it
+FITTED_RTOL = 1e-4  # the flexibility errs by its square, and a stress by about as much as it
 _MOST_REFINEMENTS = 8
 _DIVERGING = 0.1  # an error that stays above this under refinement is at a crack or a neck
 _MOST_GROWTH = {2: 30, 3: 3}  # of the cells under refinement, beyond the first `_FEW_CELLS`
@@ -205,7 +205,7 @@ class Fitter:
         with _as_failure(), muted():
             fitted = Fitted(comm, shape, self._geometry.size, mesh, points)
             model, recovery = self._geometry.model(fitted)
-            state = model.structure.analyze(np.ones(len(fitted.volumes)), _RTOL)
+            state = model.structure.analyze(np.ones(len(fitted.volumes)), FITTED_RTOL)
             usages = self._targets.usages(model, state)
         errors = estimate_errors(model, state, recovery, usages, self._tolerance)
         self._last = part = FittedPart(contour, fitted, model, recovery, state, usages, errors)

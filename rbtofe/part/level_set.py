@@ -15,7 +15,7 @@ _MARGIN = 4  # of the lattice, on every side
 # follows the curvature, and needs the second.
 BLUR, STRESS_BLUR = 0.45, 0.75
 _BUMP = 1.8  # in cells: the deviation of the Gaussian that rounds a bump
-_MOST_PLACES = 30_000_000
+_MOST_PLACES = 8_000_000
 
 
 class LevelSet:

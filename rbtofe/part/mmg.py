@@ -6,7 +6,7 @@ import numpy as np
 from rbtofe.common.arrays import Floats
 from rbtofe.geometry.simplices import Simplices, neighbours
 
-_GRADATION = 1.6
+_GRADATION = 2.0
 
 
 def remesh(mesh: Simplices, sizes: Floats, deviation: float) -> Simplices:

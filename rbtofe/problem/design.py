@@ -86,15 +86,18 @@ def build_design(
         return Chain(*orbits).forward(chosen.astype(float)) > 0
 
     solid, void = held("solid", 0.5), held("void", _VOID_SHARE)
-    depths = np.full(len(solid), -np.inf)
+    depths, centres = np.full(len(solid), -np.inf), cells.midpoints
     if isinstance(places, ShapePlaces):
+        assert isinstance(places.elements, Immersed)
+        # By its own centre, a brick that a face cuts would be held for a sliver, and grow a fin.
+        centres = places.elements.material_centres()
         for region in map(places.region, table.solid):
             if region.dim == cells.dim:
                 depths = np.maximum(depths, region.depths(cells.midpoints) / cells.cell_size)
     for skin in skins:
         tree = spatial.KDTree(np.concatenate(cells.comm.allgather(skin.points)))
         reach = skin.thickness + 2 * cells.cell_size
-        distances = tree.query(cells.midpoints, distance_upper_bound=reach)[0]
+        distances = tree.query(centres, distance_upper_bound=reach)[0]
         near = distances < skin.thickness
         depths = np.maximum(depths, (skin.thickness - distances) / cells.cell_size)
         if isinstance(places, MeshPlaces):

@@ -26,13 +26,14 @@ from rbtofe.mechanics.loads import Loading
 from rbtofe.mechanics.responses import Response
 from rbtofe.mechanics.stress import Stress
 from rbtofe.optimization.model import Model
+from rbtofe.part.fitter import FITTED_RTOL
 from rbtofe.part.level_set import BLUR, STRESS_BLUR
 from rbtofe.part.meshing import Layout
 from rbtofe.problem.assembly import Assembly
 from rbtofe.problem.boundary import build_patterns, build_probes
 from rbtofe.problem.limits import build_measure
 from rbtofe.problem.places import ShapePlaces
-from rbtofe.problem.schema import LimitTable, LoadTable, ProblemFile, SupportTable
+from rbtofe.problem.schema import LimitTable, LoadTable, ProblemFile, SolverTable, SupportTable
 from rbtofe.problem.supports import build_supports, held_region, holds_normal_alone
 from rbtofe.problem.variables import Variables
 from rbtofe.solvers.forms import FormKernel
@@ -147,7 +148,7 @@ class PartGeometry:
                     assembly.linear, build_measure(name, assembly.probes[name])
                 )
         nowhere = np.zeros(len(mesh.volumes), bool)
-        plain = spec.model_copy(update={"solver": type(spec.solver)()})
+        plain = spec.model_copy(update={"solver": SolverTable(rtol=FITTED_RTOL)})
         return assembly.model(plain, responses, PassiveRegions(Chain(), nowhere, nowhere)), recovery
 
     def _require_whole(self, places: ShapePlaces, key: str, table: LoadTable) -> None:

@@ -29,8 +29,9 @@ from rbtofe.problem.forms import FormsProblem, model_from_forms
 from rbtofe.problem.limits import build_measure
 from rbtofe.problem.places import MeshPlaces, Places, ShapePlaces
 from rbtofe.problem.schema import ProblemFile, Settings
-from rbtofe.problem.supports import support_points
+from rbtofe.problem.supports import held_nodes, held_region
 from rbtofe.problem.variables import Variables
+from rbtofe.structures.grid import Immersed
 from rbtofe.structures.singularities import find_singularities
 
 _STRESSED_SHARE = 0.3  # of a brick; the centre of an emptier one is too far from the material
@@ -127,14 +128,16 @@ def set_up_on(places: Places, spec: ProblemFile, folder: Path, choices: Choices)
         spec.design, body.cells.cell_size, nodes.cell_size, for_part, spec.limits_stress
     )
     domain = spec.domain.model_copy(update={"discretization": "grid" if grid else "mesh"})
+    if isinstance(places, ShapePlaces) and isinstance(places.elements, Immersed):
+        domain = domain.model_copy(update={"size": places.elements.grid.size * 2**domain.refine})
     spec = spec.model_copy(update={"design": table, "domain": domain})
     if for_part and reason is None and "rtol" not in spec.solver.model_fields_set:
         spec = spec.model_copy(
             update={"solver": spec.solver.model_copy(update={"rtol": _STEERING_RTOL})}
         )
-    gentle = for_part and reason is None and spec.limits_stress
-    design = build_design(places, cut, table, _skins(places, spec, body, loads, for_part), gentle)
-    for each in assembly.gauges if gentle else ():
+    gentle = for_part and spec.limits_stress
+    design = build_design(places, cut, table, _skins(places, spec, loads, for_part), gentle)
+    for each in assembly.gauges if gentle and reason is None else ():
         assert isinstance(each, Gauge)
         each.ratios[_at_inner_corners(places, body)] = _CORNER_RATIO
     chosen = Choices(grid, for_part, choices.whole)
@@ -169,7 +172,7 @@ def _at_inner_corners(places: Places, body: Body) -> Mask:
 
 
 def _skins(
-    places: Places, spec: ProblemFile, body: Body, loads: list[list[Pattern]], for_part: bool
+    places: Places, spec: ProblemFile, loads: list[list[Pattern]], for_part: bool
 ) -> list[Skin]:
     """The user's skin about supports and loads; and for a part, what keeps loads and probes in it."""
     nodes, skins, held = places.nodes, [], spec.design.skin
@@ -181,12 +184,19 @@ def _skins(
         region = places.points(np.array([at])) if at else places.region(on, boundary)  # type: ignore[arg-type]
         return places.elements.quadrature(region).points
 
-    if held and isinstance(places, ShapePlaces):
-        skins += [Skin(each, held) for each in support_points(places, spec.support)]
-    elif held:
-        skins.append(Skin(owned[body.supports.fixed[: len(owned)].any(axis=1)], held))
+    for support in spec.support:
+        # A pin holds a bore in all directions, which only a closed ring can do.
+        ring = spec.design.min_size if for_part and support.kind == "pin" else None
+        if thickness := max(held or 0, ring or 0):
+            if isinstance(places, MeshPlaces):
+                points_held = owned[held_nodes(places, "support", support)[: len(owned)]]
+            else:
+                points_held = places.elements.quadrature(
+                    held_region(places, "support", support)
+                ).points
+            skins.append(Skin(points_held, thickness))
     for table, patterns in zip(spec.load, loads, strict=True):
-        thickness = held if table.body is None else None
+        thickness = (held or 0) if table.body is None else 0
         if (table.on or table.at) and (thickness or for_part):
             if for_part:
                 solid = table.on and places.kind(table.on, table.acts_on_faces)[0] == nodes.dim

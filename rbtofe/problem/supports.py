@@ -1,6 +1,6 @@
 """Supports from their tables. All of it is collective."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -133,9 +133,3 @@ def _on_part(places: ShapePlaces, key: str, table: SupportTable) -> tuple[Indice
     normals = mesh.shape.project(points, faces)[1] if region.on_boundary else None
     nodes, projections = mesh.local[numbers], _on_shape(key, table, region, points, normals)
     return nodes[nodes >= 0], projections[nodes >= 0]
-
-
-def support_points(places: ShapePlaces, tables: Sequence[SupportTable]) -> Iterator[Floats]:
-    """For each support, this rank's points on it."""
-    for table in tables:
-        yield places.elements.quadrature(held_region(places, "support", table)).points

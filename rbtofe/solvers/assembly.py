@@ -9,7 +9,7 @@ from scipy import sparse
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.parallel import Comm
 from rbtofe.common.simd import kernel
-from rbtofe.solvers.elements import ElementMatrices, find_slots, node_pattern
+from rbtofe.solvers.elements import ElementMatrices, Springs, find_slots, node_pattern
 
 
 def to_petsc(comm: Comm, rows: sparse.csr_array, owned_columns: int, block: int = 1) -> PETSc.Mat:
@@ -28,7 +28,7 @@ class Assembler:
         node_map: The DOLFINx index map of the nodes.
         elements: The k_e.
         fixed: Of shape (local nodes, block), the same on owners and ghosts.
-        springs: Matrices on some of the same cells, which are added without a factor.
+        springs: Further matrices on some of the cells.
     """
 
     def __init__(
@@ -37,7 +37,7 @@ class Assembler:
         node_map: Any,
         elements: ElementMatrices,
         fixed: Mask,
-        springs: ElementMatrices | None = None,
+        springs: Springs | None = None,
     ) -> None:
         self._parts, self._fixed = [elements, *filter(None, [springs])], fixed
         cells, block, count = elements.cell_nodes, elements.block, len(fixed)
@@ -71,7 +71,7 @@ class Assembler:
         """Fill `matrix` for the factors s_e of the owned cells."""
         self._values[:] = 0
         for part, slots in zip(self._parts, self._slots, strict=True):
-            factors = scales if part is self._parts[0] else np.ones(len(slots))
+            factors = scales if part is self._parts[0] else part.weigh(scales)
             cells = (part.halves, part.shape_of, part.cell_nodes)
             _accumulate(*cells, factors, self._starts, slots, self._values)
         _decouple(self._starts, self._columns, self._fixed, self._values)

@@ -62,6 +62,25 @@ class ElementMatrices:
         return values[kept], modes
 
 
+@dataclass(frozen=True)
+class Springs(ElementMatrices):
+    """Further matrices on some of the cells, which follow those cells' moduli.
+
+    Constant ones would be all the stiffness of a void cell, and no solver could take that contrast.
+
+    Attributes:
+        cells: Those cells, each once.
+        factors: From a cell's own factor to that of its springs.
+    """
+
+    cells: Indices
+    factors: Floats
+
+    def weigh(self, moduli: Floats) -> Floats:
+        """From the factors of all cells."""
+        return self.factors * moduli[self.cells]
+
+
 @kernel
 def _energies(
     halves: Floats,

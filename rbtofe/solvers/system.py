@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.parallel import Comm
-from rbtofe.solvers.elements import ElementMatrices
+from rbtofe.solvers.elements import ElementMatrices, Springs
 from rbtofe.solvers.krylov import Krylov
 
 
@@ -19,7 +19,7 @@ class System:
         coordinates: Of the owned and ghost nodes.
         elements: The k_e.
         fixed: The unknowns held at zero, of shape (owned and ghost nodes, block).
-        springs: Matrices on some of the same cells, which are added without a factor.
+        springs: Further matrices on some of the cells.
         quadratic: Whether the cells are quadratic simplices, with their nodes in DOLFINx's order.
     """
 
@@ -28,7 +28,7 @@ class System:
     coordinates: Floats
     elements: ElementMatrices
     fixed: Mask
-    springs: ElementMatrices | None = None
+    springs: Springs | None = None
     quadratic: bool = False
 
     @property

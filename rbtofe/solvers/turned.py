@@ -1,4 +1,4 @@
-"""Element matrices in axes of their own at some nodes, for supports that are oblique."""
+"""Element matrices under supports that hold nodes along oblique directions."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -13,25 +13,28 @@ from rbtofe.solvers.subcells import Subcells
 
 @dataclass(frozen=True)
 class Turned(ElementMatrices):
-    """For a solver alone: each cell at a turned node has a shape of its own, after the others.
+    """For a solver alone: P k P + d (I − P), where P projects each node on its free directions.
+
+    The held directions are decoupled, yet all unknowns stay along x, y and z, as the multigrid's
+    interpolation needs. Each cell at such a node has a shape of its own, after the others.
 
     Attributes:
-        plain: The matrices in x, y and z.
+        plain: The matrices k.
         cells: Those cells.
-        axes: The axes at each of their corners.
+        projections: P at each of their corners.
     """
 
     plain: ElementMatrices
     cells: Indices
-    axes: Floats
+    projections: Floats
 
     @classmethod
-    def create(cls, plain: ElementMatrices, nodes: Indices, axes: Floats) -> Self:
-        """From the ascending turned nodes, and their axes as columns. Not collective."""
+    def create(cls, plain: ElementMatrices, nodes: Indices, projections: Floats) -> Self:
+        """From the ascending nodes that are held obliquely, and their P. Not collective."""
         touching = np.isin(plain.cell_nodes, nodes)
         cells = np.flatnonzero(touching.any(axis=1))
         corners = np.tile(np.eye(plain.block), (*plain.cell_nodes[cells].shape, 1, 1))
-        corners[touching[cells]] = axes[np.searchsorted(nodes, plain.cell_nodes[touching])]
+        corners[touching[cells]] = projections[np.searchsorted(nodes, plain.cell_nodes[touching])]
         halves = aligned_zeros(
             (len(plain.halves) + len(cells), *plain.halves.shape[1:]), np.float64
         )
@@ -43,9 +46,11 @@ class Turned(ElementMatrices):
 
     def _copy(self) -> None:
         plain, (rows, columns) = self.plain, np.triu_indices(self.cell_nodes.shape[1])
-        own = plain.halves[plain.shape_of[self.cells]]
-        self.halves[: len(plain.halves)] = plain.halves
-        self.halves[len(plain.halves) :] = self.axes[:, columns].mT @ own @ self.axes[:, rows]
+        own, free = plain.halves[plain.shape_of[self.cells]], self.projections
+        projected = free[:, columns] @ own @ free[:, rows]
+        diagonals = np.einsum("cnii->cn", own[:, rows == columns]) / self.block
+        projected[:, rows == columns] += diagonals[..., None, None] * (np.eye(self.block) - free)
+        self.halves[: len(plain.halves)], self.halves[len(plain.halves) :] = plain.halves, projected
 
     def weigh(self, moduli: Floats) -> Floats:
         """See `ElementMatrices`."""

@@ -14,7 +14,7 @@ from rbtofe.geometry.selection import Selection
 from rbtofe.geometry.shape import Shape
 from rbtofe.geometry.simplices import unit
 from rbtofe.mechanics.supports import Supports
-from rbtofe.solvers.elements import create_elements
+from rbtofe.solvers.elements import Springs, create_elements
 from rbtofe.structures.quadrature import Quadrature, scattered
 
 _PARTS = 3  # along each side of a brick, for a rule over a volume
@@ -138,4 +138,23 @@ class Immersed:
             parts = np.einsum("pa,pij,pb->paibj", values[some], tensors[some], values[some])
             np.add.at(full, rows[some], parts)
         each, nodes = np.arange(len(cells), dtype=np.int32), self.grid.bricks[cells]
-        return Supports(held, springs=create_elements(full.__getitem__, len(cells), each, nodes))
+        halves = create_elements(full.__getitem__, len(cells), each, nodes).halves
+        return Supports(
+            held, springs=Springs(halves, each, nodes, cells, 1 / self.grid.shares[cells])
+        )
+
+    def material_centres(self) -> Floats:
+        """About where the material of each owned brick lies, which in a cut one is off its centre."""
+        shape, shares = self.shape, self.grid.shares
+        rule, cells, _ = self.rule(Selection(shape, self.size, 2, np.flatnonzero(shape.outer)))
+        assert rule.areas is not None
+        table = np.zeros((len(shares), 7))
+        np.add.at(
+            table,
+            cells,
+            np.column_stack([rule.weights[:, None] * rule.points, rule.areas, rule.weights]),
+        )
+        centres, cut = self.nodes.midpoints.copy(), (table[:, 6] > 0) & (shares < 0.9)
+        faces, normals = np.hsplit(table[cut, :6] / table[cut, 6:], 2)
+        centres[cut] = faces - normals * self.size * shares[cut, None] / 2
+        return centres

@@ -146,7 +146,11 @@ def test_rollers_on_a_slant_give_what_they_give_upright(build, folder, dim, solv
         text += f"Rotate {{{{0, 0, 1}}, {{0, 0, 0}}, {angle}}} {{ {entity}{{1}}; }}\n"
         kind, sides, loaded = ("surface", [1, 3, 5], 2) if dim == 3 else ("curve", [1, 4], 2)
         tables = beam(
-            domain={"geometry": str(write(folder / f"{angle}.geo", text)), "size": 0.25},
+            domain={
+                "geometry": str(write(folder / f"{angle}.geo", text)),
+                "size": 0.25,
+                "discretization": "mesh",
+            },
             support=[{"on": {kind: side}, "kind": "roller"} for side in sides],
             load=[{"on": {kind: loaded}, "pressure": 3, "scale": "F"}],
             solver={"method": solver, "rtol": 1e-8},
