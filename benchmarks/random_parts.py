@@ -140,7 +140,7 @@ def main() -> int:
     """Run and count."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=range(30))
-    parser.add_argument("--bricks", type=int, default=6000, help="in each grid; 0 for the default")
+    parser.add_argument("--bricks", type=int, default=5000, help="in each grid; 0 for the default")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--out", type=Path, help="a folder that keeps the results")
     parser.add_argument("--one", type=int, help=argparse.SUPPRESS)

@@ -89,6 +89,7 @@ def _generate(dim: int, size: float) -> None:
         "MeshSizeFromPoints": 0,
         "MeshSizeFromCurvature": _PER_CIRCLE,
         "MeshSizeExtendFromBoundary": 0,
+        "LcIntegrationPrecision": 1e-3,  # the default takes minutes on a script's ellipse
         "ElementOrder": 1,
         "SubdivisionAlgorithm": 0,
         "SecondOrderIncomplete": 0,

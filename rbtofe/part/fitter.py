@@ -119,6 +119,9 @@ class Fitter:
     def _fill(self, cut: bool) -> tuple[Shape, Simplices, Layout]:
         rule = SIZES[self._cells.dim]
         size = self._geometry.size * (rule.background if cut else rule.uncut)
+        if not cut:
+            diagonal = float(np.linalg.norm(self._cells.upper - self._cells.lower))
+            size = min(size, diagonal / rule.along_diagonal)
         if size not in self._filled:
             inform(self.comm, "part: filling the geometry with cells")
             with _as_failure():

@@ -14,6 +14,7 @@ _MARGIN = 4  # of the lattice, on every side
 # In cells. The first takes out the steps of the cells, and leaves the thinnest members. A stress
 # follows the curvature, and needs the second.
 BLUR, STRESS_BLUR = 0.45, 0.75
+BLUR_PER_RADIUS = 0.25  # of the filter: thicker members bear more
 _BUMP = 1.8  # in cells: the deviation of the Gaussian that rounds a bump
 _MOST_PLACES = 8_000_000
 

@@ -35,6 +35,7 @@ class MeshSizes:
     Attributes:
         background: Of the cells that are cut. They resolve a member two cells thick.
         uncut: Of a part that fills its geometry, whose cells are curved.
+        along_diagonal: The fewest of those across the geometry.
         longest: Of any edge in a cut part.
         shortest: Of an edge on the cut surface.
         turn: On the cut surface, and on faces that are no bores.
@@ -42,12 +43,13 @@ class MeshSizes:
 
     background: float
     uncut: float
+    along_diagonal: int
     longest: float
     shortest: float
     turn: float
 
 
-SIZES = {2: MeshSizes(1.0, 2.0, 1.5, 0.15, 0.08), 3: MeshSizes(1.25, 3.0, 2.2, 0.8, 0.55)}
+SIZES = {2: MeshSizes(1.0, 2.0, 50, 1.5, 0.15, 0.08), 3: MeshSizes(1.25, 3.0, 12, 2.2, 0.8, 0.55)}
 _BORE_SAG = 0.0045  # of the radius, at the middle of an edge
 _FINEST = 0.08  # in cells, on the geometry's faces
 _MARGIN = 0.05  # of an edge: how near to its end it is cut. The node goes to its place later

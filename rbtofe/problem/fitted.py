@@ -27,7 +27,7 @@ from rbtofe.mechanics.responses import Response
 from rbtofe.mechanics.stress import Stress
 from rbtofe.optimization.model import Model
 from rbtofe.part.fitter import FITTED_RTOL
-from rbtofe.part.level_set import BLUR, STRESS_BLUR
+from rbtofe.part.level_set import BLUR, BLUR_PER_RADIUS, STRESS_BLUR
 from rbtofe.part.meshing import Layout
 from rbtofe.problem.assembly import Assembly
 from rbtofe.problem.boundary import build_patterns, build_probes
@@ -72,7 +72,12 @@ class PartGeometry:
     @property
     def blur(self) -> float:
         """See `Geometry`."""
-        return STRESS_BLUR if self.spec.limits_stress else BLUR
+        radius = (
+            (self.spec.design.filter_radius or 0)
+            * self.spec.design.resolution
+            / self.domain.cell_size
+        )
+        return max(STRESS_BLUR if self.spec.limits_stress else BLUR, BLUR_PER_RADIUS * radius)
 
     def fill(self, size: float, timeout: float) -> tuple[Shape, Simplices]:
         """See `Geometry`."""

@@ -91,7 +91,7 @@ def write_presentation(
         elif (
             whole is not None and whole.shape != "interval" and np.any(whole.fields.get("solid", 0))
         ):
-            surface = enclose(whole, summary["solid"]["volume"], thickness)
+            surface = enclose(whole, (summary["solid"] or summary)["volume"], thickness)
         if surface is not None:
             surface.write_stl(folder / "design.stl")
         flat = model.structure.domain.dim == 2

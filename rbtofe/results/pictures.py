@@ -48,7 +48,7 @@ def draw_part(path: Path, surface: Surface, flat: bool) -> None:
     }
     plotter.add_mesh(part, color=_STEEL, lighting=not flat, **look)
     plotter.enable_anti_aliasing("ssaa")
-    _save(plotter, part, path)
+    _save(plotter, part, path, closer=1.25)
 
 
 def draw_setup(
@@ -113,12 +113,17 @@ def _create_plotter(grid: pyvista.DataSet, edges: bool = True) -> pyvista.Plotte
 
 
 def _save(
-    plotter: pyvista.Plotter, grid: pyvista.DataSet, path: Path, margin: float = 1.06
+    plotter: pyvista.Plotter,
+    grid: pyvista.DataSet,
+    path: Path,
+    margin: float = 1.06,
+    closer: float = 1.0,
 ) -> None:
     width, height, depth = np.ptp(grid.points, axis=0)
     if depth:
         plotter.view_vector((0.6, -1, 0.6), viewup=(0, 0, 1))
-        plotter.camera.zoom(1.1 if depth < 0.55 * np.linalg.norm([width, height, depth]) else 0.95)
+        flat = depth < 0.55 * np.linalg.norm([width, height, depth])
+        plotter.camera.zoom(1.1 * closer if flat else 0.95)
     else:
         plotter.view_xy()
         plotter.enable_parallel_projection()

@@ -18,7 +18,7 @@ from rbtofe.solvers.shells import Shells
 from rbtofe.solvers.system import Method, System
 
 METHODS = ("auto", "multigrid", "gamg", "direct")
-_LARGEST_DIRECT_3D = 5000
+_LARGEST_DIRECT_3D, _LARGEST_DIRECT_QUADRATIC = 5000, 100_000
 _MOST_INDICES = np.iinfo(PETSc.IntType).max
 _REMEMBERED = 2  # designs whose solutions span the start of the next solve
 
@@ -59,10 +59,16 @@ class LinearSolver:
         unknowns, dim = system.unknowns, system.coordinates.shape[1]
         method = settings.method
         if method == "auto":
-            method = "direct" if dim == 2 or unknowns <= _LARGEST_DIRECT_3D else "multigrid"
+            largest = _LARGEST_DIRECT_QUADRATIC if system.quadratic else _LARGEST_DIRECT_3D
+            method = "direct" if dim == 2 or unknowns <= largest else "multigrid"
         # A 3D factor holds about 20 n^(4/3) numbers.
         fits = dim == 2 or 2 * 160 * unknowns ** (4 / 3) < memory(self._comm)
-        safer = ["direct"] * fits if dim == 2 else ["gamg", *["direct"] * fits]
+        # Quadratic cells stall the multigrid in thin walls, which are cheap to factorize.
+        safer = (
+            ["direct"] * fits
+            if dim == 2 or (system.quadratic and fits)
+            else ["gamg", *["direct"] * fits]
+        )
         self._fallbacks = safer[safer.index(method) + 1 :] if method in safer else safer
         if settings.petsc:
             self._fallbacks = [method, *self._fallbacks]

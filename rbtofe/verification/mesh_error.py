@@ -19,8 +19,8 @@ from rbtofe.structures.recovery import Recovery
 from rbtofe.structures.surface_stress import SurfaceGauge
 from rbtofe.verification.usage import Usage
 
-# Averaging sees only a part of the error where the solution is singular, as at a clamp's edge.
-_ENERGY_SAFETY = 2.0
+# Where the solution is singular, as at a clamp's edge, averaging sees some 30% of the error.
+_ENERGY_SAFETY = 4.0
 _STRESS_TOLERANCE = 3  # times that of the other responses
 _LEAST = 1e-4  # what the solver and the facets of a curved face leave in any case
 _BULK = 0.6  # the most of an error whose cells are refined at once

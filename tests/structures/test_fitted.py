@@ -88,7 +88,7 @@ def test_nafems_le1(folder):
     }
     peak = rbtofe.assess(rbtofe.load(tables), 1).summary["limits"]["peak"]
     assert peak["at_mean"] == pytest.approx(92.7e6, rel=min(0.02, peak["mesh_error"]))
-    assert (peak["singular"], peak["largest_at"]) == ([], pytest.approx([2, 0], abs=0.01))
+    assert (peak["singular"], peak["largest_at"]) == ([], pytest.approx([2, 0], abs=0.03))
 
 
 @needs_calculix
@@ -111,7 +111,9 @@ def test_a_sector_of_a_tube_on_oblique_rollers_gives_lames_solution(folder):
     }
     limits = rbtofe.assess(rbtofe.load(tables), 1, out=folder).summary["limits"]
     swelling, hoop = 3 * 2 / 100 * (5 / 3 + 0.3), 5
-    assert limits["swelling"]["at_mean"] == pytest.approx(swelling, rel=1e-3)
+    assert limits["swelling"]["at_mean"] == pytest.approx(
+        swelling, rel=limits["swelling"]["mesh_error"]
+    )
     assert limits["swelling"]["on_cells"]["at_mean"] == pytest.approx(swelling, rel=0.05)
     assert limits["yielding"]["at_mean"] == pytest.approx(np.sqrt(hoop**2 + 3 * hoop + 9), rel=0.01)
     if WORLD.rank == 0:

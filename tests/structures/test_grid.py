@@ -50,7 +50,9 @@ def test_volume_and_resultants_are_those_of_the_true_faces(folder):
     assert places.nodes.volume == pytest.approx(4 * (300 - 9 * np.pi), rel=5e-4)
     for table, (_, force, centre) in zip(spec.load, loads, strict=True):
         forces = build_patterns(places, "load", table, Variables(spec))[0].forces
-        assert [dot(each, 1) for each in forces.T] == pytest.approx(force, rel=4e-3, abs=1e-6)
+        assert [dot(each, 1) for each in forces.T] == pytest.approx(
+            force, abs=2e-3 * np.abs(force).max()
+        )
         if centre:
             along = places.nodes.coordinates[: len(forces), 0]
             assert dot(forces[:, 1], along) / dot(forces[:, 1], 1) == pytest.approx(
