@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The tests start many interpreters, which are slow without cached bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint validate test-full benchmark dist image setup
+.PHONY: demo test lint validate validate-parts test-full benchmark dist image setup
 
 demo: setup  ## Optimize a cantilever, and say where its picture is
 	$(BIN)/rbtofe run demos/cantilever.toml --force
@@ -21,6 +21,11 @@ lint: setup  ## Style, types and import layers
 
 validate: setup  ## Run the published cases, and rewrite the table in docs/validation.md
 	$(BIN)/python benchmarks/validate.py
+
+validate-parts: setup  ## Check the CAD demos' parts with CalculiX, and run 30 random CAD parts
+	command -v ccx >/dev/null || bash scripts/system-packages.sh calculix-ccx
+	$(BIN)/python benchmarks/parts.py
+	$(BIN)/python benchmarks/random_parts.py
 
 test-full: setup  ## The tests that are too long for CI, and 200 random problems
 	$(BIN)/pytest -m full -s -q

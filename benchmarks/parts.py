@@ -109,7 +109,7 @@ def on_two_ranks(*arguments: object) -> None:
 
 
 def refine(problem: Path, folder: Path) -> None:
-    """Store each limit's relative change when every edge of the part's mesh is halved. Collective."""
+    """Store each limit's relative change when the part's mesh is halved. Collective."""
     import rbtofe
     from rbtofe.problem.model import Choices, set_up
     from rbtofe.results.part_files import read_part
@@ -119,7 +119,8 @@ def refine(problem: Path, folder: Path) -> None:
     fitter = Study(
         set_up(loaded._comm, loaded._spec, problem.parent, Choices(for_part=False))
     ).fitter
-    assert fitter is not None and (stored := read_part(loaded._comm, folder))
+    stored = read_part(loaded._comm, folder)
+    assert fitter is not None and stored is not None
     coarse = fitter.solve(*fitter.stored(*stored))
     fine = fitter.solve(coarse.contour, fitter.refined(coarse, np.arange(coarse.mesh.cell_count)))
     changes = {
@@ -131,7 +132,7 @@ def refine(problem: Path, folder: Path) -> None:
 
 
 def by_calculix(case: Case, folder: Path, summary: Keys) -> Keys:
-    """Each limit's response at its first design point over its bound there, and the deck's error."""
+    """Each limit's response over its bound at its first design point, and the deck's error."""
     mesh, problem = Solid.from_stl(folder / "design.stl"), summary["problem"]
     points = {name: entry["design_points"][0] for name, entry in summary["limits"].items()}
     loads = [np.outer(mesh.face_shares(case.loaded), case.force(x)) for x in points.values()]

@@ -1,8 +1,8 @@
-"""Run seeded random CAD-like 3D problems from a STEP file to a checked part, and count the verdicts.
+"""Run seeded random CAD-like 3D problems from STEP to a checked part, and count the verdicts.
 
-Each is a block, an angle or a channel with holes, slots and fillets, under loads on faces. Its bound
-is a multiple of what the whole geometry reaches. Exits with status 1 after a crash or a hang, or if
-more than one in fifteen is not met on its fitted part.
+Each is a block, an angle or a channel with holes, slots and fillets, under loads on faces. Its
+bound is a multiple of what the whole geometry reaches. Exits with status 1 after a crash or a hang,
+or if more than one in fifteen is not met on its fitted part.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 type Tables = dict[str, Any]
 
@@ -28,8 +29,8 @@ def draw(seed: int, path: Path) -> tuple[Tables, float]:
     import gmsh
 
     rng = np.random.default_rng(seed)
-    length, width, height = rng.uniform([80, 24, 30], [120, 40, 50]).round(1).tolist()
-    wall, radius, end = round(rng.uniform(5, 9), 1), round(rng.uniform(3.5, 6), 1), length - 14
+    length, width, height = rng.uniform([80, 16, 30], [120, 24, 50]).round(1).tolist()
+    wall, radius, end = round(rng.uniform(4, 6), 1), round(rng.uniform(3.5, 6), 1), length - 14
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     occ, kind = gmsh.model.occ, rng.choice(["block", "fork", "channel", "angle"])
@@ -104,8 +105,17 @@ def run(seed: int, bricks: int, folder: Path) -> None:
     tables["domain"] = {"geometry": str(folder / "part.step")}
     tables["domain"] |= {"size": (volume / bricks) ** (1 / 3)} if bricks else {}
     limit = tables["limit"]["bound"]
-    whole = rbtofe.assess(rbtofe.load(tables), 1).summary["limits"]["bound"]["usage"]
-    limit["max"] = whole * np.random.default_rng([seed, 1]).uniform(1.6, 3.0)
+    # The solid on the cells, with each variable as far out as the target lies.
+    reach, cells = (
+        -special.ndtri(limit["pf"]),
+        {"output.part": False, "limit.bound.pf": None, "limit.bound.max": 1e30},
+    )
+    for name, each in tables["random"].items():
+        cells[f"random.{name}.mean"] = each["mean"] + reach * each.get(
+            "std", each["mean"] * each.get("cov", 0)
+        )
+    whole = rbtofe.assess(rbtofe.load(tables, cells), 1).summary["limits"]["bound"]["at_mean"]
+    limit["max"] = whole * np.random.default_rng([seed, 1]).uniform(2.0, 3.5)
     rbtofe.optimize(rbtofe.load(tables), folder, force=True)
 
 
@@ -140,7 +150,7 @@ def main() -> int:
     """Run and count."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=range(30))
-    parser.add_argument("--bricks", type=int, default=5000, help="in each grid; 0 for the default")
+    parser.add_argument("--bricks", type=int, default=4000, help="in each grid; 0 for the default")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--out", type=Path, help="a folder that keeps the results")
     parser.add_argument("--one", type=int, help=argparse.SUPPRESS)

@@ -47,8 +47,9 @@ def inspect(
         places, faces = build_places(comm, spec, path.parent, numbered=True), dict[str, Floats]()
         domain = places.domain if isinstance(places, MeshPlaces) else places.nodes
         assert isinstance(domain, Domain)
+        kind = "cells" if isinstance(places, MeshPlaces) else "bricks"
         say(
-            f"Domain: {domain.cell_count:,} {'cells' if isinstance(places, MeshPlaces) else 'bricks'} of about "
+            f"Domain: {domain.cell_count:,} {kind} of about "
             f"{domain.cell_size:.3g}, volume "
             f"{places.depth * domain.volume:.6g}, from {describe_point(domain.lower)} to "
             f"{describe_point(domain.upper)}"
@@ -132,9 +133,9 @@ def _describe(region: Selection) -> str:
     if region.dim == 3:
         size = region.shape.measure(region.numbers)
     elif region.dim == 2:
-        size = np.linalg.norm(area_vectors(points, rows), axis=1).sum()
+        size = float(np.linalg.norm(area_vectors(points, rows), axis=1).sum())
     elif region.dim == 1:
-        size = edge_lengths(points, rows).sum()
+        size = float(edge_lengths(points, rows).sum())
     low, high = (describe_point(each.round(9)) for each in (points.min(axis=0), points.max(axis=0)))
     return f"{_MEASURES[region.dim]} {size:.5g}, from {low} to {high}"
 

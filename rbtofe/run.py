@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from os import PathLike
@@ -126,7 +126,7 @@ class Run:
         if self.study.calibration is not None:
             self.study.calibration.release()
         stopped, fitted = status == "interrupted", self.setup.reason is None
-        # A scheduler's patience is short, and the cells' own probability only a footnote to a part's.
+        # A scheduler's patience is short, and beside a part's probability the cells' is a footnote.
         check = Check(estimator, table.seed, table.check_samples)
         brief = replace(check, samples=min(check.samples, FEWEST_SAMPLES))
         solid = 1.0 * (design.density > 0.5) if fitted and not stopped else None
@@ -134,7 +134,7 @@ class Run:
         whole = self._write_design(design, solid) if fitted else None
         try:
             state = structure.analyze(design.density, CHECK_RTOL)
-            with muted() if fitted else suppress():
+            with muted() if fitted else nullcontext():
                 standing = self.study.standing(
                     self.model, state, brief if stopped or fitted else check
                 )

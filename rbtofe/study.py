@@ -93,7 +93,7 @@ class Study:
 
     def _first_part(self, fitter: Fitter, design: Design) -> FittedPart:
         if self.calibration is not None and self.calibration.part is not None:
-            return self.calibration.part
+            return fitter.converged(self.calibration.part)
         if not self._comm.allreduce(bool(np.any(design.density < 1))):
             return fitter.solve(*fitter.whole())
         if design.stored is not None:
@@ -147,7 +147,7 @@ class Study:
         return part, entry | self.standing(model, part.state, check)
 
     def outline(self, design: Design, part: Part) -> Simplices | None:
-        """On a grid, a part of the thresholded cells' volume with the true faces; it is not solved."""
+        """On a grid, an unsolved part with the true faces and the thresholded cells' volume."""
         fitter, structure = self.fitter, self._model.structure
         if (
             fitter is None

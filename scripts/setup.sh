@@ -48,7 +48,7 @@ fi
 bash scripts/system-packages.sh
 
 if ! cmp -s pyproject.toml .venv/installed.toml; then
-    echo "Installing rbtofe, DOLFINx, PETSc, MPICH, Gmsh and PyVista. This takes a minute or two."
+    echo "Installing rbtofe, DOLFINx, PETSc, MPICH, Gmsh, Mmg and PyVista. This takes a minute or two."
     .venv/bin/python -m pip install --quiet --editable '.[wheels,dev]'
     cp pyproject.toml .venv/installed.toml
 fi

@@ -37,7 +37,8 @@ class Heaviside:
         self, sharpnesses: tuple[float, ...] = SHARPNESSES, threshold: Floats | float = 0.5
     ) -> None:
         self.sharpnesses, self._threshold = sharpnesses, threshold
-        self.stage, self._slopes = 0, np.empty(0)
+        self.stage = 0
+        self._slopes: Floats = np.empty(0)
 
     def forward(self, values: Floats) -> Floats:
         """See `DesignMap`."""

@@ -75,7 +75,7 @@ class Grid:
 
 
 def choose_spacing(comm: Comm, shape: Shape, largest: float) -> float:
-    """One from the volume, with two bricks across each wall and gap as far as that is affordable."""
+    """One from the volume, with two bricks across each wall and gap where that is affordable."""
     narrowest = min(_narrowest(comm, shape, side)[0] for side in (-1, 1))
     usual, finest = (
         (shape.measure() / count) ** (1 / 3) for count in (_USUAL_BRICKS, _MOST_BRICKS)
@@ -112,7 +112,8 @@ def immerse(comm: Comm, shape: Shape, size: float, multiples: Indices) -> Grid:
             f"the fitted check keeps it open. A size of {gap / _ACROSS:.3g} would resolve it.",
         )
     spacing, layers = extent / counts, share(comm, counts[0])
-    start, shares = np.array([layers.start, 0, 0]), np.empty((0, 0, 0))
+    start = np.array([layers.start, 0, 0])
+    shares: Floats = np.empty((0, 0, 0))
     if layers:
         corners = (shape.hull() - low) / spacing - start
         shares = enclosed_shares(corners, np.array([len(layers), *counts[1:]]))

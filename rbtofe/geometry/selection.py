@@ -111,7 +111,7 @@ class Selection:
 
     @property
     def _slack(self) -> float:
-        """Once the faces are known, nodes that were moved along them may be a little further off."""
+        """Once the faces are known, a node that was moved along them may be a little further."""
         return _SLACK * self.size * (1 if self.numbers is None else 10)
 
     def imprinted(self, mesh: Simplices) -> Simplices:
@@ -203,7 +203,7 @@ def select(
     whole = Selection(shape, size, shape.dim, None, tuple(_borders(selector, shape.dim)))
     touched = whole.corners().reshape(-1, shape.dim)
     borders = tuple(
-        replace(each, thin=each.thin or each.distance(touched).min(initial=0) > -_THIN * size)
+        replace(each, thin=each.thin or bool(each.distance(touched).min() > -_THIN * size))
         if len(touched)
         else each
         for each in whole.borders
@@ -225,7 +225,8 @@ def select(
     low, high = shape.skin.points.min(axis=0), shape.skin.points.max(axis=0)
     raise InputError(
         f"no face, edge or material lies there. The geometry spans {describe_point(low)} to "
-        f"{describe_point(high)}. Correct the coordinates, or give a range such as {{ x = [0, 0.1] }}."
+        f"{describe_point(high)}. Correct the coordinates, or give a range such as "
+        "{ x = [0, 0.1] }."
     )
 
 

@@ -107,7 +107,7 @@ class Shape:
         return np.hypot(self.project(points, faces)[0], np.linalg.norm(aside, axis=1))
 
     def settled(self, points: Floats, nodes: Indices, faces: Indices) -> Floats:
-        """The points with some `nodes` moved, the least way, onto all the `faces` listed for them."""
+        """The points with some `nodes` moved the least way onto all their `faces`."""
         moved, rows = np.unique(nodes, return_inverse=True)
         heights, normals, _ = self.project(points[nodes], faces)
         frames, pulls = np.zeros((len(moved), self.dim, self.dim)), np.zeros((len(moved), self.dim))

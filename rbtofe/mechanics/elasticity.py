@@ -14,7 +14,7 @@ VOID_STIFFNESS = 1e-9
 def elasticity_form(
     mesh: dolfinx.mesh.Mesh, poisson: float, plane: str = "stress", thickness: float = 1.0
 ) -> ufl.Form:
-    """∫ σ(u) : ε(v) for a modulus of 1, on fully integrated elements of the mesh's degree. Collective.
+    """∫ σ(u) : ε(v) for a modulus of 1, fully integrated at the mesh's own degree. Collective.
 
     `plane` and `thickness` apply in 2D.
     """

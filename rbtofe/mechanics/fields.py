@@ -59,8 +59,8 @@ class RandomField:
 
     def on(self, cells: Cells) -> Self:
         """The same field at the centres of other cells in its domain. Not collective."""
-        other, (modes, *grid) = copy.copy(self), self._grid
-        other.modes = _interpolation(cells.midpoints[:, None], *grid) @ modes
+        other, (modes, lower, upper, counts) = copy.copy(self), self._grid
+        other.modes = _interpolation(cells.midpoints[:, None], lower, upper, counts) @ modes
         return other
 
     def factors(self, coordinates: Floats) -> Floats:

@@ -167,7 +167,7 @@ class Calibration:
         self._rounds += 1
         inform(self._comm, f"part: check {self._rounds}")
         try:
-            part = first_part(fitter, model.design.level_values())
+            part = first_part(fitter, model.design.level_values(), rough=True)
         except SolverError:
             self._rounds = SETTINGS.rounds
             return False

@@ -52,9 +52,8 @@ class Contour:
 
         A new node takes the level of its edge's ends, so one that fell short never becomes a spike.
         """
-        edges, levels = mesh.closure(edges), np.zeros(len(mesh.points))
-        if self.level_set is not None:
-            levels = self.level_set(mesh.points)
+        edges, level_set = mesh.closure(edges), self.level_set
+        levels = np.zeros(len(mesh.points)) if level_set is None else level_set(mesh.points)
         finer = mesh.bisected(edges, mesh.points[edges].mean(axis=1))
         goals = self._goals(finer, np.append(levels, levels[edges].mean(axis=1)), len(levels))
         return replace(finer, points=_as_far_as_safe(finer, goals))

@@ -21,7 +21,8 @@ from rbtofe.mechanics.structure import State, volume
 from rbtofe.optimization.model import Model
 from rbtofe.part.contour import Contour
 from rbtofe.part.level_set import LevelSet
-from rbtofe.part.meshing import SIZES, Layout, cut_part, placed_on
+from rbtofe.part.meshing import SIZES, Layout, cut_part
+from rbtofe.part.placement import placed_on
 from rbtofe.structures.fitted import Fitted, curved_points
 from rbtofe.structures.recovery import Recovery
 from rbtofe.verification.mesh_error import MeshError, estimate_errors
@@ -29,8 +30,10 @@ from rbtofe.verification.usage import Targets, Usage
 
 FITTED_RTOL = 1e-4  # the flexibility errs by its square, and a stress by about as much as it
 _MOST_REFINEMENTS = 8
+_ROUGH = 0.1
 _DIVERGING = 0.1  # an error that stays above this under refinement is at a crack or a neck
 _MOST_GROWTH = {2: 30, 3: 3}  # of the cells under refinement, beyond the first `_FEW_CELLS`
+_MOST_FILLED, _SIMPLICES_PER_CUBE = 10_000_000, {2: 2.3, 3: 5}
 _FEW_CELLS = 50_000
 _BYTES_PER_CELL = 25_000
 _PATIENCE = 120  # seconds for Gmsh or Mmg, and as many again for every `_FEW_CELLS` of the design
@@ -123,6 +126,14 @@ class Fitter:
             diagonal = float(np.linalg.norm(self._cells.upper - self._cells.lower))
             size = min(size, diagonal / rule.along_diagonal)
         if size not in self._filled:
+            count = (
+                self._cells.volume / size**self._cells.dim * _SIMPLICES_PER_CUBE[self._cells.dim]
+            )
+            if count > _MOST_FILLED:
+                raise SolverError(
+                    f"one process would have to cut it from {count:.2g} cells. Raise "
+                    "design.min_size, or set verify.fitted = false"
+                )
             inform(self.comm, "part: filling the geometry with cells")
             with _as_failure():
                 shape, background = self._geometry.fill(size, self._timeout)
@@ -173,14 +184,21 @@ class Fitter:
         contour = replace(contour, level=level)
         return contour, from_root(self.comm, lambda: contour.settled(mesh))
 
-    def solve(self, contour: Contour, mesh: Simplices) -> FittedPart:
-        """The part on that mesh, refined until each error is within the tolerance or time is up."""
-        most = max(_MOST_GROWTH[mesh.dim] * len(mesh.cells), 2 * _FEW_CELLS)
-        most = min(most, memory(self.comm) / _BYTES_PER_CELL)
-        part, stalls = self._solve(contour, mesh), 0
+    def solve(self, contour: Contour, mesh: Simplices, rough: bool = False) -> FittedPart:
+        """The part on that mesh, `converged`."""
+        return self.converged(self._solve(contour, mesh), rough)
+
+    def converged(self, part: FittedPart, rough: bool = False) -> FittedPart:
+        """Refined until each error is within the tolerance, or the mesh is too large.
+
+        A `rough` part has only to steer the optimizer.
+        """
+        contour, stalls = part.contour, 0
+        affordable = max(_MOST_GROWTH[part.mesh.dim] * part.mesh.cell_count, 2 * _FEW_CELLS)
+        most = min(affordable, memory(self.comm) / _BYTES_PER_CELL)
         for _ in range(_MOST_REFINEMENTS):
             coarse = np.concatenate([np.empty(0, int), *(e.coarse for e in part.errors.values())])
-            if not len(coarse):
+            if not len(coarse) or (rough and part.error < _ROUGH):
                 break
             mesh = self.refined(part, coarse)
             if len(mesh.cells) > most:

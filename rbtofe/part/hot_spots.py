@@ -49,8 +49,8 @@ def match_stresses(
     centres, fitted = centres[gauge.cells], fitted_stresses(part, limit.name)
     own = np.concatenate(gather(centres)), np.concatenate(gather(np.max(stresses, axis=0)))
     fine, coarse = (
-        np.maximum(_nearby_peaks(*each, centres, _RADIUS * size), _FLOOR * own[1].max())
-        for each in (fitted, own)
+        np.maximum(_nearby_peaks(places, values, centres, _RADIUS * size), _FLOOR * own[1].max())
+        for places, values in (fitted, own)
     )
     gauge.ratios[gauge.cells] *= np.clip(fine / coarse, 1 / _STEP, _STEP)
 

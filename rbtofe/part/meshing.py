@@ -23,7 +23,6 @@ from rbtofe.geometry.simplices import (
     edges_of,
     measures,
     pieces,
-    unit,
 )
 from rbtofe.part.contour import Contour
 
@@ -116,7 +115,7 @@ def _resolved(contour: Contour, mesh: Simplices) -> Simplices:
 
 
 def _above_level(contour: Contour, mesh: Simplices) -> Simplices:
-    """Every edge that crosses the level is cut there, so the surface is closed and never pinched."""
+    """Every edge that crosses the level is cut there, so the surface is closed, unpinched."""
     level_set = contour.level_set
     assert level_set is not None
     inside = level_set(mesh.points) > contour.level
@@ -203,27 +202,3 @@ def _sagging(shape: Shape, mesh: Simplices, bores: Mask, size: float) -> Indices
     heights, _, near = shape.project(mesh.points[edges].mean(axis=1), faces)
     long = edge_lengths(mesh.points, edges) > _FINEST * size
     return edges[long & (np.abs(heights * shape.bends[near]) > _BORE_SAG)]
-
-
-def placed_on(shape: Shape, points: Floats, cells: Indices, size: float) -> Simplices:
-    """A stored part's mesh, with the facets that lie on the shape's faces labelled by them."""
-    blank = Simplices(
-        points, cells, np.zeros(len(cells), int), cells[:0, 1:], cells[:0, 0]
-    ).upright()
-    mesh = blank.keeping(np.ones(len(cells), bool))
-    corners, normals = mesh.points[mesh.facets], unit(area_vectors(mesh.points, mesh.facets))
-    faces, best = np.zeros(len(corners), int), np.full(len(corners), 0.02 * size)
-    for face in np.flatnonzero(shape.outer):
-        own = shape.fine.points[shape.fine.facets[shape.fine.faces == face]].reshape(-1, mesh.dim)
-        beyond = np.maximum(own.min(axis=0) - corners, corners - own.max(axis=0)).max(axis=(1, 2))
-        near = np.flatnonzero(beyond < 0.1 * size)
-        labels = np.full(len(near), face)
-        gaps = np.max(
-            [shape.distances(corners[near, at], labels) for at in range(mesh.dim)], axis=0
-        )
-        facing = np.sum(
-            shape.project(corners[near].mean(axis=1), labels)[1] * normals[near], axis=1
-        )
-        better = (gaps < best[near]) & (facing > 0.9)
-        faces[near[better]], best[near[better]] = face, gaps[better]
-    return replace(mesh, faces=faces)

@@ -1,5 +1,7 @@
 """Improve a mesh with Mmg. Runs in a process of its own, without MPI."""
 
+from typing import Any
+
 import mmgpy
 import numpy as np
 
@@ -26,7 +28,13 @@ def remesh(mesh: Simplices, sizes: Floats, deviation: float) -> Simplices:
     )
     first, second, sides = neighbours(mesh.facets)
     borders = np.ascontiguousarray(sides[faces[first] != faces[second]], np.int32)
-    options = {"hausd": deviation / scale, "hgrad": _GRADATION, "verbose": -1, "angle": 0}
+    metric = np.asarray(sizes[:, None] / scale, np.float64)
+    options: dict[str, Any] = {
+        "hausd": deviation / scale,
+        "hgrad": _GRADATION,
+        "verbose": -1,
+        "angle": 0,
+    }
     options |= {"hmin": 0.5 * sizes.min() / scale, "hmax": 1.0}
     if mesh.dim == 3:
         solid = mmgpy.MmgMesh3D()
@@ -38,8 +46,8 @@ def remesh(mesh: Simplices, sizes: Floats, deviation: float) -> Simplices:
             solid.set_edges(borders)
             solid.set_ridge_edges(np.arange(len(borders), dtype=np.int32))
             solid.set_corners(_corners(mesh.points, borders))
-        solid.set_field("metric", sizes[:, None] / scale)
-        solid.remesh(**options)  # type: ignore[arg-type]
+        solid.set_field("metric", metric)
+        solid.remesh(**options)
         found = (
             solid.get_vertices(),
             *solid.get_tetrahedra_with_refs(),
@@ -52,8 +60,8 @@ def remesh(mesh: Simplices, sizes: Floats, deviation: float) -> Simplices:
         plate.set_triangles(cells, bodies)
         plate.set_edges(facets, faces)
         plate.set_corners(borders.ravel())
-        plate.set_field("metric", sizes[:, None] / scale)
-        plate.remesh(**options)  # type: ignore[arg-type]
+        plate.set_field("metric", metric)
+        plate.remesh(**options)
         found = plate.get_vertices(), *plate.get_triangles_with_refs(), *plate.get_edges_with_refs()
     points, cells, bodies, facets, faces = found
     labelled = (cells.astype(int), bodies - 1, facets.astype(int), faces - 1)

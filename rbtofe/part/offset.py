@@ -81,13 +81,13 @@ class Goal:
         return max([*misses.values(), *[0.0] * (not self.lightest)])
 
 
-def first_part(fitter: Fitter, values: Floats, level: float = 0.5) -> FittedPart:
-    """The part at a level of some values on the design's cells, or a little below if that fails."""
-    contour, failures = fitter.contour(values, level), []
+def first_part(fitter: Fitter, values: Floats, rough: bool = False) -> FittedPart:
+    """The part where some values on the design's cells pass ½, or a little less if that fails."""
+    contour, failures = fitter.contour(values, _LEVELS[0]), []
     for each in _LEVELS:
         try:
-            lower = replace(contour, level=2 * each * level)
-            return fitter.solve(lower, fitter.cut(lower))
+            lower = replace(contour, level=each)
+            return fitter.solve(lower, fitter.cut(lower), rough)
         except SolverError as error:
             inform(fitter.comm, f"part: {error}")
             failures.append(error)

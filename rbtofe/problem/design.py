@@ -27,7 +27,7 @@ _VOID_SHARE = 0.2  # of a brick in a void region, from which all of it is held e
 
 @dataclass(frozen=True)
 class Skin:
-    """This rank's points about which cells are held solid; at a thickness of 0, those that touch."""
+    """This rank's points about which cells are held solid; at thickness 0, those that touch."""
 
     points: Floats
     thickness: float

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy.stats import qmc
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, naming
@@ -42,7 +43,8 @@ from rbtofe.structures.recovery import Recovery
 from rbtofe.structures.singularities import find_singularities
 from rbtofe.structures.surface_stress import SurfaceGauge
 
-_LOST = 0.01  # the share of a loaded face that a part may lack, by the flatness of its facets
+# The share of a loaded region that a part may seem to lack, by its flat facets and by sampling.
+_LOST_FACE, _LOST_VOLUME = 0.01, 0.03
 
 
 @dataclass(frozen=True)
@@ -157,18 +159,28 @@ class PartGeometry:
         return assembly.model(plain, responses, PassiveRegions(Chain(), nowhere, nowhere)), recovery
 
     def _require_whole(self, places: ShapePlaces, key: str, table: LoadTable) -> None:
-        """A part that has lost some of a loaded face would be checked under another load."""
-        if (
-            table.on is None
-            or not (region := self._region(places.elements.shape, table)).on_boundary
-        ):
+        """A part that has lost some of a loaded region would be checked under another load."""
+        if table.on is None:
             return
-        surface = region.surface()
-        area = np.linalg.norm(area_vectors(surface.points, surface.facets), axis=1).sum()
-        kept = float(total(self.comm, places.elements.quadrature(region).weights.sum())) / area
-        # A force keeps its total on what is left, and the check of that is on the safe side.
-        if abs(kept - 1) > _LOST and table.force is None and table.moment is None:
-            raise InputError(f"the part has {kept:.0%} of the face that {key} acts on")
+        region = self._region(places.elements.shape, table)
+        rule = places.elements.quadrature(region)
+        if region.on_boundary:
+            surface, slack = region.surface(), _LOST_FACE
+            whole = np.linalg.norm(area_vectors(surface.points, surface.facets), axis=1).sum()
+        elif region.dim == self.domain.dim:
+            corners = region.corners().reshape(-1, region.dim)
+            reach = np.concatenate([corners, *self.comm.allgather(rule.span)])
+            if not len(reach):
+                raise InputError(f"the part has no material where {key} acts")
+            points = reach.min(axis=0) + np.ptp(reach, axis=0) * qmc.Sobol(
+                region.dim, rng=0
+            ).random_base2(16)
+            inside = region.shares(points, 1e-9 * self.size) * region.shape.contains(points)
+            whole, slack = inside.mean() * np.ptp(reach, axis=0).prod(), _LOST_VOLUME
+        else:
+            return
+        if (kept := float(total(self.comm, rule.weights.sum())) / whole) < 1 - slack:
+            raise InputError(f"the part has {kept:.0%} of the region that {key} acts on")
 
     def _gauge(
         self, places: ShapePlaces, recovery: Recovery, name: str, assembly: Assembly

@@ -487,7 +487,7 @@ class ProblemFile(Settings):
             )
         if self.domain.discretization == "grid" and (self.truss or self.design.resolution > 1):
             raise ValueError(
-                "domain.discretization: a grid takes neither a truss nor design.resolution. Remove it."
+                "domain.discretization: a grid takes no truss and no design.resolution. Remove it."
             )
         for name, limit in self.limit.items():
             if self.truss is not None and limit.response == "stress":

@@ -72,7 +72,7 @@ def _along_axes(table: SupportTable, count: int, dim: int) -> Floats:
 def _on_faces(
     table: SupportTable, points: Floats, normals: Floats, whole: tuple[Floats, Floats]
 ) -> Floats:
-    """The projections on what a roller or a pin holds, given all points and normals of its faces."""
+    """The projections on what a roller or a pin holds, given its faces' points and normals."""
     if table.kind == "roller":
         return normals[:, :, None] * normals[:, None]
     ways = ways_round(*fit_axis(*whole), points)
@@ -124,10 +124,8 @@ def _on_part(places: ShapePlaces, key: str, table: SupportTable) -> tuple[Indice
     mesh, region = places.elements, held_region(places, key, table)
     assert isinstance(mesh, Fitted)
     if region.points is not None:
-        rows = np.linalg.norm(mesh.points - region.points[:, None], axis=2).argmin(axis=1)[:, None]
-        faces = 0 * rows[:, 0]
-    else:
-        rows, faces = mesh.members(region)
+        raise InputError(f"{key} is a point, which holds nothing of a continuum")
+    rows, faces = mesh.members(region)
     numbers, faces = np.unique([rows.ravel(), np.repeat(faces, rows.shape[1])], axis=1)
     points = mesh.points[numbers]
     normals = mesh.shape.project(points, faces)[1] if region.on_boundary else None

@@ -57,7 +57,8 @@ def _stress_places(limit: Limit, error: MeshError) -> dict[str, Any]:
     response = limit.responses[0]
     if not isinstance(response, Stress) or error.place is None:
         return {}
-    assert isinstance(gauge := response.gauge, SurfaceGauge)
+    gauge = response.gauge
+    assert isinstance(gauge, SurfaceGauge)
     singular = [
         {
             "kind": each.kind,

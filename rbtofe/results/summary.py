@@ -44,7 +44,7 @@ def describe_limits(
         joint = verify(model, state, model.system.limit, None, check)
         components = joint.claimed.components if joint.claimed else {}
         system = _describe(joint, names) | {"components": components}
-    verdict = worst(entry["verdict"] for entry in (*limits.values(), system) if entry)
+    verdict = worst(str(entry["verdict"]) for entry in (*limits.values(), system) if entry)
     return {"met": verdict == "met", "verdict": verdict, "limits": limits, "system": system}
 
 

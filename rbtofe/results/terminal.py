@@ -96,13 +96,14 @@ def describe_singularities(summary: dict[str, Any]) -> Iterator[str]:
         if not (places := sorted(limit.get("singular", ()), key=lambda each: not each["decides"])):
             continue
         named = [
-            f"the {each['kind']} {_span(each['from'], each['to'])}{', which decides' * each['decides']}"
+            f"the {each['kind']} {_span(each['from'], each['to'])}"
+            + ", which decides" * each["decides"]
             for each in places[:_NAMED_PLACES]
         ]
         more = f"; and {len(places) - len(named)} more in summary.json" * (len(places) > len(named))
         yield (
-            f"  {name}: the stress has no finite value at {'; '.join(named)}{more}. There it is the "
-            f"mean within {limit['averaging']:g} (limit.{name}.averaging)."
+            f"  {name}: the stress has no finite value at {'; '.join(named)}{more}. There it is "
+            f"the mean within {limit['averaging']:g} (limit.{name}.averaging)."
         )
 
 

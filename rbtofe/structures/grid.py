@@ -144,7 +144,7 @@ class Immersed:
         )
 
     def material_centres(self) -> Floats:
-        """About where the material of each owned brick lies, which in a cut one is off its centre."""
+        """About where the material of each owned brick lies: in a cut one, off its centre."""
         shape, shares = self.shape, self.grid.shares
         rule, cells, _ = self.rule(Selection(shape, self.size, 2, np.flatnonzero(shape.outer)))
         assert rule.areas is not None

@@ -144,7 +144,7 @@ def verify(
             sure = bool(at_mean.margin(state, mean)[0] >= -1e-3 * size)
     solves, allowed = (
         model.structure.solves - solves,
-        verified and _widened(model, state, limit, verified, check),
+        None if verified is None else _widened(model, state, limit, verified, check),
     )
     return Verdict(limit, response, claimed, verified, holds, solves, allowed, sure)
 

@@ -51,18 +51,19 @@ def estimate_errors(
     """Each limit's, by name. Under a field they are those at the mean modulus."""
     energies, errors = None, {}
     for limit in model.limits:
-        usage = usages[limit.name]
+        usage, place, source = usages[limit.name], None, None
         cases = limit.worst_cases(state, usage.points)
         if isinstance(limit.responses[0], Stress):
-            found = _of_stress(limit, usage, cases, state, recovery, _STRESS_TOLERANCE * tolerance)
+            allowed = _STRESS_TOLERANCE * tolerance
+            error, marked, place, source = _of_stress(limit, usage, cases, state, recovery, allowed)
         else:
             if energies is None:
                 energies = recovery.error_energies(state.displacements)
-            found = _of_work(limit, usage, cases, state, recovery, energies, tolerance)
-        relative, coarse = max(found[0], _LEAST), recovery.mesh.cell_numbers[found[1]]
+            error, marked = _of_work(limit, usage, cases, state, recovery, energies, tolerance)
+        relative, coarse = max(error, _LEAST), recovery.mesh.cell_numbers[marked]
         coarse = np.sort(np.concatenate(recovery.mesh.comm.allgather(coarse)))
         worse = 1 + np.copysign(min(relative, 0.99) if usage.demand < 0 else relative, usage.demand)
-        errors[limit.name] = MeshError(relative, float(worse), coarse, *found[2:])
+        errors[limit.name] = MeshError(relative, float(worse), coarse, place, source)
     return recovery.mesh.comm.bcast(errors)
 
 
@@ -75,7 +76,7 @@ def _of_work(
     energies: Floats,
     tolerance: float,
 ) -> tuple[float, np.ndarray]:
-    """A response Σ W_ij A_ij errs by Σ W_ij a(e_i, e_j). The cells' parts are added without sign."""
+    """A response Σ W_ij A_ij errs by Σ W_ij a(e_i, e_j). No cell's part may cancel another's."""
     comm, weights = recovery.mesh.comm, np.zeros(state.flexibility.shape)
     for case in np.unique(cases):
         response, own = limit.responses[case], cases == case

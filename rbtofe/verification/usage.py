@@ -61,7 +61,7 @@ class Targets:
                 held = with_safety_factor(limit, self.factor)
                 found[limit.name] = self._usage(model, state, held, None, True)
             else:
-                pf = limit.target or (system and system.target)
+                pf = limit.target or (None if system is None else system.target)
                 found[limit.name] = self._usage(model, state, limit, pf, limit.target is not None)
         if system is not None and self.formulation.level is not None:
             found[NAME] = self._usage(model, state, system.limit, system.target, True)
@@ -79,7 +79,8 @@ class Targets:
         view.flexibility  # noqa: B018  a deferred state is solved on every rank
 
         def find() -> Usage:
-            x, weights, width = variables.mean[None], np.ones(1), 0.0
+            weights: Floats = np.ones(1)
+            x, width = variables.mean[None], 0.0
             margin = float(limit.margin(view, x)[0])
             if pf is not None:
                 found = Integrated(self.seed).find(limit.limit_state(view, variables), pf, False)

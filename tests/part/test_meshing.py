@@ -13,7 +13,8 @@ from rbtofe.geometry.simplices import measures, pieces
 from rbtofe.geometry.sources import create_box
 from rbtofe.part.contour import Contour
 from rbtofe.part.level_set import LevelSet
-from rbtofe.part.meshing import Layout, cut_part, placed_on
+from rbtofe.part.meshing import Layout, cut_part
+from rbtofe.part.placement import placed_on
 from rbtofe.results.surface import surface_of_mesh
 
 from support import read_stl

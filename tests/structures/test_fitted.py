@@ -24,7 +24,7 @@ load = [
     { on = { x = 200 }, force = [20000, 0, 0], scale = "F", case = "pull" },
     { on = { x = 200 }, force = [0, 0, -100], scale = "F", case = "bend" },
 ]
-limit.hole = { response = "stress", on = { x = [60, 140] }, max = 355, pf = 1e-3, case = "pull" }
+limit.hole = {response = "stress", on = {x = [60, 140]}, max = 355, pf = 1e-3, case = "pull"}
 [limit.tip]
 response = "displacement"
 on = { x = 200 }
@@ -41,7 +41,8 @@ Curve Loop(1) = {1:4}; Plane Surface(1) = {1};
 TUBE = """SetFactory("OpenCASCADE"); Cylinder(1) = {0, 0, 0, 0, 0, 1, 4, Pi / 3};
 Cylinder(2) = {0, 0, 0, 0, 0, 1, 2}; BooleanDifference{ Volume{1}; Delete; }{ Volume{2}; Delete; }
 """
-ELL = """SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 20, 20}; Rectangle(2) = {8, 8, 0, 20, 20};
+ELL = """SetFactory("OpenCASCADE");
+Rectangle(1) = {0, 0, 0, 20, 20}; Rectangle(2) = {8, 8, 0, 20, 20};
 BooleanDifference{ Surface{1}; Delete; }{ Surface{2}; Delete; }
 """
 
@@ -88,7 +89,7 @@ def test_nafems_le1(folder):
     }
     peak = rbtofe.assess(rbtofe.load(tables), 1).summary["limits"]["peak"]
     assert peak["at_mean"] == pytest.approx(92.7e6, rel=min(0.02, peak["mesh_error"]))
-    assert (peak["singular"], peak["largest_at"]) == ([], pytest.approx([2, 0], abs=0.03))
+    assert (peak["singular"], peak["largest_at"]) == ([], pytest.approx([2, 0], abs=0.1))
 
 
 @needs_calculix

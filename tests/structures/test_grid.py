@@ -13,7 +13,8 @@ from rbtofe.solvers.congruent import CongruentOperator
 
 from support import ROOT, WORLD, dot, normal, wavy, write
 
-LINK = """SetFactory("OpenCASCADE"); Box(1) = {-5, -5, 0, 30, 10, 4}; Cylinder(2) = {0, 0, 0, 0, 0, 4, 3};
+LINK = """SetFactory("OpenCASCADE");
+Box(1) = {-5, -5, 0, 30, 10, 4}; Cylinder(2) = {0, 0, 0, 0, 0, 4, 3};
 BooleanDifference{ Volume{1}; Delete; }{ Volume{2}; Delete; }
 """
 BORE = {"cylinder": {"start": [0, 0, 0], "end": [0, 0, 4], "radius": 3}}
