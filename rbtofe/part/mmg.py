@@ -4,6 +4,7 @@ from typing import Any
 
 import mmgpy
 import numpy as np
+from scipy import spatial
 
 from rbtofe.common.arrays import Floats
 from rbtofe.geometry.simplices import Simplices, neighbours
@@ -16,6 +17,16 @@ def remesh(mesh: Simplices, sizes: Floats, deviation: float) -> Simplices:
 
     The borders between labels stay where they are, as sharp edges.
     """
+    try:
+        return _run(mesh, sizes, deviation)
+    except RuntimeError:
+        # Mmg 5.8 can lose a boundary face when it swaps the surface's edges of a thin wall.
+        unswapped = _run(mesh, sizes, deviation, noswap=1)
+        near = spatial.KDTree(mesh.points).query(unswapped.points)[1]
+        return _run(unswapped, sizes[near], deviation, nosurf=1)
+
+
+def _run(mesh: Simplices, sizes: Floats, deviation: float, **flags: int) -> Simplices:
     low, scale = mesh.points.min(axis=0), float(sizes.max())
     points = (mesh.points - low) / scale
     cells, bodies, facets, faces = (
@@ -35,7 +46,7 @@ def remesh(mesh: Simplices, sizes: Floats, deviation: float) -> Simplices:
         "verbose": -1,
         "angle": 0,
     }
-    options |= {"hmin": 0.5 * sizes.min() / scale, "hmax": 1.0}
+    options |= {"hmin": 0.5 * sizes.min() / scale, "hmax": 1.0, **flags}
     if mesh.dim == 3:
         solid = mmgpy.MmgMesh3D()
         solid.set_mesh_size(len(points), len(cells), 0, len(facets), 0, len(borders))
