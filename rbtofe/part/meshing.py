@@ -53,6 +53,8 @@ _BORE_SAG = 0.0045  # of the radius, at the middle of an edge
 _FINEST = 0.08  # in cells, on the geometry's faces
 _MARGIN = 0.05  # of an edge: how near to its end it is cut. The node goes to its place later
 _DEVIATION = 0.15  # in cells: how far Mmg may leave the cut surface, which the sizes hold closer
+_MOST_HALVINGS = 12
+_GRAZING = 0.03  # in the level set: an edge that dips this little into the other side is a chord
 _SMALLEST_CAVITY = 3  # in cells along a side; a smaller one is filled
 
 
@@ -106,12 +108,20 @@ def cut_part(
 def _resolved(contour: Contour, mesh: Simplices) -> Simplices:
     """With cells that are small enough to show every member and hole."""
     assert contour.level_set is not None
-    longest = 2.4 * SIZES[mesh.dim].background * contour.level_set.size
-    while True:
+    level_set, fine = contour.level_set, Contour(contour.shape)
+    size = SIZES[mesh.dim].background * level_set.size
+    for _ in range(_MOST_HALVINGS):
         edges = edges_of(mesh.cells)
-        if not (long := edge_lengths(mesh.points, edges) > longest).any():
-            return mesh
-        mesh = Contour(contour.shape).refined(mesh, edges[long])
+        lengths, heights = edge_lengths(mesh.points, edges), level_set(mesh.points) - contour.level
+        # An edge that passes right through a thin wall would leave a hole in it.
+        ends = heights[edges]
+        through = (ends.prod(axis=1) > 0) & (np.abs(ends).min(axis=1) < 0.3) & (lengths > size / 2)
+        middles = level_set(mesh.points[edges[through]].mean(axis=1)) - contour.level
+        through[through] = (middles * ends[through, 0] < 0) & (np.abs(middles) > _GRAZING)
+        if not (wanted := through | (lengths > 2.4 * size)).any():
+            break
+        mesh = fine.refined(mesh, edges[wanted])
+    return mesh
 
 
 def _above_level(contour: Contour, mesh: Simplices) -> Simplices:

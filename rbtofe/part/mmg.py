@@ -76,7 +76,11 @@ def _run(mesh: Simplices, sizes: Floats, deviation: float, **flags: int) -> Simp
         found = plate.get_vertices(), *plate.get_triangles_with_refs(), *plate.get_edges_with_refs()
     points, cells, bodies, facets, faces = found
     labelled = (cells.astype(int), bodies - 1, facets.astype(int), faces - 1)
-    return Simplices(low + scale * points, *labelled).upright().keeping(bodies > 0)
+    better = Simplices(low + scale * points, *labelled).upright().keeping(bodies > 0)
+    # On a closed surface without a pinch, each side of a facet has one neighbour.
+    if 2 * len(neighbours(better.facets)[0]) != better.facets.size:
+        raise RuntimeError("it pinched the surface")
+    return better
 
 
 def _corners(points: Floats, edges: np.ndarray) -> np.ndarray:
