@@ -95,7 +95,8 @@ def test_a_step_file_becomes_a_verified_stl_on_two_ranks(tmp_path):
     done = cli("run", "ge.toml", "--out", "out", cwd=tmp_path, ranks=2, timeout=1800)
     print(done.stdout[-900:])
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
-    assert (done.returncode, ratios(summary)) == (0, pytest.approx([1], abs=0.02))
+    assert (done.returncode, summary["basis"]) == (0, "fitted")
+    assert 0.97 < summary["limits"]["stiffness"]["usage"] < 1
     assert read_stl(tmp_path / "out" / "design.stl") == pytest.approx(
         summary["solid"]["volume"], rel=1e-3
     )

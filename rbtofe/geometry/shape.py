@@ -77,11 +77,20 @@ class Shape:
 
     @cached_property
     def bends(self) -> Floats:
-        """Each facet's greatest curvature along an edge; negative where the body is hollow."""
+        """Each facet's greater principal curvature; negative where the body is hollow."""
         ends = self.skin.points[self.skin.facets[:, EDGES[self.dim]]]
         normals = unit(area_vectors(self.skin.points, self.skin.facets))
         rises = np.einsum("fed,fd->fe", self.middles - ends.mean(axis=2), normals)
         bends = 8 * rises / np.maximum(np.sum(np.diff(ends, axis=2) ** 2, axis=(2, 3)), 1e-300)
+        if self.dim == 3:  # Euler's formula along the three edges gives the curvature tensor
+            ways = unit(np.diff(ends, axis=2)[:, :, 0])
+            along, across = (
+                np.sum(ways * each[:, None], axis=2)
+                for each in (ways[:, 0], np.cross(normals, ways[:, 0]))
+            )
+            terms = np.stack([along**2, 2 * along * across, across**2], axis=2)
+            tensors = (np.linalg.pinv(terms, rtol=0.02) @ bends[..., None])[:, [[0, 1], [1, 2]], 0]
+            bends = np.linalg.eigvalsh(tensors)
         return bends[np.arange(len(bends)), np.abs(bends).argmax(axis=1)]
 
     @cached_property

@@ -191,7 +191,7 @@ def _sizes(contour: Contour, mesh: Simplices, bores: Mask, size: float) -> Float
     near = shape.project(mesh.points[mesh.facets[drawn]].mean(axis=1), mesh.faces[drawn])[2]
     round_ = bores[mesh.faces[drawn]]
     # Mmg's edges reach 1.4 times the size, and not all of them run round the bore.
-    turns = np.where(round_, min(rule.turn, 0.8 * np.sqrt(8 * _BORE_SAG)), 0.7 * rule.turn)
+    turns = np.where(round_, min(rule.turn, 0.85 * np.sqrt(8 * _BORE_SAG)), 0.7 * rule.turn)
     lengths = (turns if contour.level_set else 0.3) / np.maximum(
         np.abs(shape.bends[near]), 1e-9 / size
     )

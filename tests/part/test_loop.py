@@ -9,7 +9,8 @@ import pyvista
 
 import rbtofe
 
-from support import ROOT, beam, normal, read_stl
+from calculix import Solid, bore_error, in_plane, near_axis, survey
+from support import ROOT, beam, needs_calculix, normal, read_stl, write
 
 SAMPLES = ROOT / "tests" / "formats" / "1"
 SIDE = {"on": {"y": 1, "x": [0.9, 1.2]}, "force": [1, 0], "scale": "G"}
@@ -138,3 +139,29 @@ def test_a_stored_part_and_its_checkpoint_open(tmp_path):
     assert [(row.number, row.levels["stiffness"]) for row in rows] == [
         pytest.approx(tuple(each), rel=1e-3) for each in sample["next"]
     ]
+
+
+@needs_calculix
+def test_calculix_agrees_on_a_fresh_mesh_of_a_3d_part(tmp_path):
+    text = 'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 40, 5, 20};'
+    text += "Cylinder(2) = {32, 0, 10, 0, 5, 0, 4};"
+    text += "BooleanDifference{ Volume{1}; Delete; }{ Volume{2}; Delete; }\n"
+    bore = {"cylinder": {"start": [32, 0, 10], "end": [32, 5, 10], "radius": 4}}
+    tables = beam(
+        domain={"geometry": str(write(tmp_path / "eye.geo", text)), "size": 1.7},
+        output={},
+        design={},
+    )
+    tables["load"] = [{"on": bore, "force": [0, 0, -1], "scale": "F"}]
+    summary = rbtofe.optimize(rbtofe.load(tables, {"limit.stiffness.max": 19}), tmp_path).summary
+    entry, stl, eye = summary["limits"]["stiffness"], tmp_path / "design.stl", (1, [[32, 0, 10]], 4)
+    assert (summary["verdict"], summary["volume_fraction"] < 0.7) == ("met", True)
+    solid = Solid.from_stl(stl)
+    forces = np.outer(solid.face_shares(near_axis(*eye)), [0, 0, -1])
+    compliance = np.sum(forces * solid.solve(1, 0.3, in_plane(0, 0), [forces])[0][0])
+    assert compliance == pytest.approx(entry["at_mean"], rel=0.015)
+    assert 0.97 < compliance * 1.6**2 / 19 < 1
+    seen = survey(stl)
+    assert (seen["shells"], seen["open"], seen["sharp"] < 0.01) == (1, 0, True)
+    assert seen["thinnest"] > 0.8 * summary["problem"]["design"]["min_size"]
+    assert bore_error(stl, *eye) < 0.005

@@ -36,7 +36,7 @@ canvas.dispatchEvent(new PointerEvent("pointerdown", {clientX: 100, clientY: 100
 window.dispatchEvent(new PointerEvent("pointermove", {clientX: 170, clientY: 130}));
 document.title = JSON.stringify({
   painted: pixels.filter((value, at) => at % 4 == 3 && value).length / (pixels.length / 4),
-  turned: seen() != before, charts: document.querySelectorAll("svg").length,
+  turned: seen() != before, colourings: menu.length, charts: document.querySelectorAll("svg").length,
   ran: window.ran || false,
   heading: document.querySelector("h1").textContent.length,
   fetched: performance.getEntriesByType("resource").length});
@@ -142,4 +142,11 @@ def test_the_report_in_a_browser_is_drawn_turns_and_keeps_names_as_text(tmp_path
     page = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
     seen = json.loads(re.search("<title>(.*?)</title>", page)[1])
     assert seen.pop("painted") > 0.1
-    assert seen == {"turned": True, "charts": 3, "ran": False, "heading": len(name), "fetched": 0}
+    assert seen == {
+        "turned": True,
+        "colourings": 1,
+        "charts": 3,
+        "ran": False,
+        "heading": len(name),
+        "fetched": 0,
+    }
