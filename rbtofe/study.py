@@ -58,7 +58,7 @@ class Study:
         self._comm, self.fitter, self.calibration = structure.comm, None, None
         targets = Targets(FORMULATIONS[table.method], safety_factor(spec), table.seed)
         allowed = table.volume_fraction and table.volume_fraction * volume(structure)
-        self._goal = Goal(table.minimize == "volume", allowed)
+        self._goal = Goal(table.minimize == "volume", allowed, bool(table.mass_weight))
         if setup.geometry is not None:
             assert isinstance(structure.domain, Domain)
             tolerance = setup.geometry.spec.verify.tolerance

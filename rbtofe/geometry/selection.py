@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 from scipy import spatial
+from scipy.stats import qmc
 
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.errors import InputError
@@ -45,6 +46,7 @@ class Selection:
         numbers: Its entities; None for any body.
         borders: They.
         points: For a region of points, those.
+        box: The least and greatest coordinates that the borders allow.
     """
 
     shape: Shape
@@ -53,6 +55,7 @@ class Selection:
     numbers: Indices | None = None
     borders: tuple[Border, ...] = ()
     points: Floats | None = None
+    box: Floats | None = None
 
     @property
     def on_boundary(self) -> bool:
@@ -73,6 +76,18 @@ class Selection:
         return np.max(
             [np.full(len(points), -np.inf), *(b.distance(points) for b in self.borders)], 0
         )
+
+    def samples(self, power: int) -> tuple[Floats, float]:
+        """For a volume: those of 2 to that power even points that lie in it, and its measure."""
+        box = self.box
+        if box is None:
+            hull = self.shape.hull(self.numbers)
+            box = np.array([hull.min(axis=(0, 1)), hull.max(axis=(0, 1))])
+        sides = np.maximum(box[1] - box[0], 0)
+        points = box[0] + sides * qmc.Sobol(self.dim, rng=0).random_base2(power)
+        points = points[self.beyond(points) <= 0]
+        points = points[self.shape.contains(points, self.numbers)]
+        return points, float(sides.prod() * len(points) / 2**power)
 
     def depths(self, points: Floats) -> Floats:
         """For a volume: how far points lie inside it, from the rest of the shape."""
@@ -200,8 +215,18 @@ def select(
         if 0 < region.dim < shape.dim and not len(found.corners()):
             raise InputError(f"{selector!r} is not on the bodies. Join them with BooleanFragments.")
         return found
-    whole = Selection(shape, size, shape.dim, None, tuple(_borders(selector, shape.dim)))
+    whole = Selection(
+        shape,
+        size,
+        shape.dim,
+        None,
+        tuple(_borders(selector, shape.dim)),
+        None,
+        _box(selector, shape),
+    )
     touched = whole.corners().reshape(-1, shape.dim)
+    if not any(each.thin for each in whole.borders):
+        touched = np.vstack([touched, whole.samples(12)[0]])
     borders = tuple(
         replace(each, thin=each.thin or bool(each.distance(touched).min() > -_THIN * size))
         if len(touched)
@@ -209,6 +234,13 @@ def select(
         for each in whole.borders
     )
     thin = any(each.thin for each in borders)
+    if (
+        thin
+        and len(touched)
+        and not len(whole.corners())
+        and not any(b.thin for b in whole.borders)
+    ):
+        return whole  # a sliver inside the material has no face to stand for it
     if thin or boundary:
         layers = [(shape.dim - 1, shape.fine), (1, shape.lines)]
         for dim, layer in layers[: 1 + (thin and shape.dim == 3)]:
@@ -217,7 +249,7 @@ def select(
             if len(numbers := np.unique(mesh.faces[found.facets(mesh)])):
                 outer = numbers[shape.outer[numbers]] if dim == shape.dim - 1 else numbers
                 return replace(found, numbers=outer if len(outer) else numbers)
-    if not thin and (len(touched) or shape.contains(_middle(selector, shape)[None])[0]):
+    if not thin and len(touched):
         return whole
     points = np.vstack([shape.lines.points, shape.skin.points])
     if len(points := np.unique(points[whole.beyond(points) <= _SLACK * size], axis=0)):
@@ -230,14 +262,21 @@ def select(
     )
 
 
-def _middle(selector: Selector, shape: Shape) -> Floats:
+def _box(selector: Selector, shape: Shape) -> Floats:
     assert not isinstance(selector, str)
-    middle = shape.skin.points.mean(axis=0)
-    for key in selector.keys() & SHAPES.keys():
-        middle = np.mean([selector[key][name] for name in SHAPES[key][:-1]], axis=0)
-    for key in selector.keys() & set(AXES):
-        middle[AXES.index(key)] = np.mean(selector[key])
-    return middle
+    low, high = shape.fine.points.min(axis=0), shape.fine.points.max(axis=0)
+    for key, value in selector.items():
+        if key in SHAPES:
+            places = np.array([value[name] for name in SHAPES[key][:-1]])
+            reach = value["radius"] * np.sqrt(1 - np.minimum(unit(places[-1] - places[0]) ** 2, 1))
+            low, high = (
+                np.maximum(low, places.min(0) - reach),
+                np.minimum(high, places.max(0) + reach),
+            )
+        else:
+            at = AXES.index(key)
+            low[at], high[at] = max(low[at], value[0]), min(high[at], value[1])
+    return np.array([low, high])
 
 
 def _borders(selector: Selector, dim: int) -> Iterator[Border]:

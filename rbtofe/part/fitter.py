@@ -1,6 +1,6 @@
 """Mesh a part, solve it with quadratic elements, and refine it. All of it is collective."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -169,20 +169,25 @@ class Fitter:
 
     def _mesh(self, contour: Contour, cut: bool) -> Simplices:
         (_, background, layout), size = self._fill(cut), self._geometry.size
-        return from_root(
-            self.comm, lambda: cut_part(contour, background, layout, size, self._timeout)
-        )
+        return self._on_root(lambda: cut_part(contour, background, layout, size, self._timeout))
+
+    def _on_root(self, meshing: Callable[[], Simplices]) -> Simplices:
+        """No accident of a part's geometry may lose the run that found it."""
+        try:
+            return from_root(self.comm, meshing)
+        except (ArithmeticError, LookupError, MemoryError, ValueError) as error:
+            raise SolverError(f"meshing it failed: {error!r}") from None
 
     def stored(self, points: Floats, cells: Indices) -> tuple[Contour, Simplices]:
         """A part that was meshed before, on this problem's faces and regions."""
         (shape, _, layout), size = self._fill(cut=False), self._geometry.size
-        mesh = from_root(self.comm, lambda: layout.imprinted(placed_on(shape, points, cells, size)))
+        mesh = self._on_root(lambda: layout.imprinted(placed_on(shape, points, cells, size)))
         return Contour(shape), mesh
 
     def moved(self, contour: Contour, mesh: Simplices, level: float) -> tuple[Contour, Simplices]:
         """The same mesh with its cut surface at a nearby level."""
         contour = replace(contour, level=level)
-        return contour, from_root(self.comm, lambda: contour.settled(mesh))
+        return contour, self._on_root(lambda: contour.settled(mesh))
 
     def solve(self, contour: Contour, mesh: Simplices, rough: bool = False) -> FittedPart:
         """The part on that mesh, `converged`."""
@@ -212,7 +217,7 @@ class Fitter:
     def refined(self, part: FittedPart, cells: Indices) -> Simplices:
         """The part's mesh with every edge of some cells halved."""
         mesh = part.mesh.whole
-        return from_root(self.comm, lambda: part.contour.refined(mesh, edges_of(mesh.cells[cells])))
+        return self._on_root(lambda: part.contour.refined(mesh, edges_of(mesh.cells[cells])))
 
     def _solve(self, contour: Contour, mesh: Simplices) -> FittedPart:
         comm, shape, count = self.comm, contour.shape, len(mesh.cells)

@@ -152,6 +152,8 @@ def _small_cavities(mesh: Simplices, inside: Mask, smallest: float) -> Mask:
 
 
 def _anchored(mesh: Simplices, anchors: Floats) -> Simplices:
+    if not len(anchors):
+        return mesh
     labels = pieces(mesh.cells)
     nearest = spatial.KDTree(mesh.points[mesh.cells].mean(axis=1)).query(anchors)[1]
     return mesh.keeping(np.isin(labels, labels[nearest]))

@@ -33,11 +33,13 @@ class Goal:
     Attributes:
         lightest: Whether material is taken away while the limits allow.
         allowed: The bound on its volume, if there is one.
+        priced: Whether the objective charges for volume, so that it may stay under that bound.
         extra: For some limits, a further share of the bound that stays unused.
     """
 
     lightest: bool
     allowed: float | None
+    priced: bool = False
     extra: Mapping[str, float] = field(default_factory=dict)
 
     def reserve(self, part: FittedPart, name: str) -> float:
@@ -58,7 +60,9 @@ class Goal:
             if usage.binding
         }
         if self.allowed is not None and not self.lightest:
-            misses[VOLUME] = 1 - _WINDOW - part.volume / self.allowed
+            room = 1 - _WINDOW - part.volume / self.allowed
+            if room < 2 * _WINDOW or not self.priced:
+                misses[VOLUME] = room
         return misses
 
     def shortfalls(self, part: FittedPart, entries: Mapping[str, Any]) -> dict[str, float]:

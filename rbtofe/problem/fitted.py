@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import qmc
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, naming
@@ -111,6 +110,11 @@ class PartGeometry:
         )
         followed = [each for each in (*supports, *loads) if each.dim == shape.dim]
         followed += [each for each in (*supports, *loads, *probes) if each.on_boundary]
+        # A stress often peaks on the border of its region, which therefore needs nodes.
+        stressed = [
+            self._region(shape, t) for t in spec.limit.values() if t.on and t.response == "stress"
+        ]
+        followed += [each for each in stressed if each.borders and each.dim == shape.dim]
         served = loads + [each for each in probes if each.dim < shape.dim]
         return Layout(followed, np.concatenate([*_anchors(served if loads else served + supports)]))
 
@@ -140,8 +144,9 @@ class PartGeometry:
         )
         patterns = []
         for index, table in enumerate(spec.load):
-            self._require_whole(places, f"load[{index}]", table)
-            patterns += build_patterns(places, f"load[{index}]", table, variables)
+            kept = self._kept_share(places, key := f"load[{index}]", table)
+            own = build_patterns(places, key, table, variables)
+            patterns += [replace(each, forces=each.forces / kept) for each in own]
         probes = {name: build_probes(places, f"limit.{name}", t) for name, t in spec.limit.items()}
         assembly = Assembly(body, variables, patterns, probes)
         responses: dict[str, Callable[[Loading], Response]] = {}
@@ -158,29 +163,22 @@ class PartGeometry:
         plain = spec.model_copy(update={"solver": SolverTable(rtol=FITTED_RTOL)})
         return assembly.model(plain, responses, PassiveRegions(Chain(), nowhere, nowhere)), recovery
 
-    def _require_whole(self, places: ShapePlaces, key: str, table: LoadTable) -> None:
-        """A part that has lost some of a loaded region would be checked under another load."""
+    def _kept_share(self, places: ShapePlaces, key: str, table: LoadTable) -> float:
+        """How much of a load the part's region takes. Much less would be another problem."""
         if table.on is None:
-            return
+            return 1.0
         region = self._region(places.elements.shape, table)
         rule = places.elements.quadrature(region)
         if region.on_boundary:
             surface, slack = region.surface(), _LOST_FACE
             whole = np.linalg.norm(area_vectors(surface.points, surface.facets), axis=1).sum()
         elif region.dim == self.domain.dim:
-            corners = region.corners().reshape(-1, region.dim)
-            reach = np.concatenate([corners, *self.comm.allgather(rule.span)])
-            if not len(reach):
-                raise InputError(f"the part has no material where {key} acts")
-            points = reach.min(axis=0) + np.ptp(reach, axis=0) * qmc.Sobol(
-                region.dim, rng=0
-            ).random_base2(16)
-            inside = region.shares(points, 1e-9 * self.size) * region.shape.contains(points)
-            whole, slack = inside.mean() * np.ptp(reach, axis=0).prod(), _LOST_VOLUME
+            whole, slack = region.samples(17)[1], _LOST_VOLUME
         else:
-            return
+            return 1.0
         if (kept := float(total(self.comm, rule.weights.sum())) / whole) < 1 - slack:
             raise InputError(f"the part has {kept:.0%} of the region that {key} acts on")
+        return min(kept, 1.0) if table.force is None and table.moment is None else 1.0
 
     def _gauge(
         self, places: ShapePlaces, recovery: Recovery, name: str, assembly: Assembly
@@ -213,6 +211,8 @@ def _anchors(regions: list[Selection]) -> Iterator[Floats]:
     for region in regions:
         if region.points is not None:
             yield region.points
+        elif region.dim == region.shape.dim:
+            yield region.samples(10)[0]
         else:
             corners = region.corners()
             yield corners.mean(axis=1)[:: 1 + len(corners) // 200]

@@ -17,7 +17,7 @@ from rbtofe.part.calibration import Calibration
 from rbtofe.results.checkpoint import read_head, read_rows, write_checkpoint
 
 _IDLE_KEYS = ("title", "output", "solver", "verify", "domain.geometry", "optimize.max_iterations")
-# A checkpoint holds its own choices, so stating these changes nothing that it does not check.
+# A checkpoint that holds no choices of its own took these as defaults, and so does not list them.
 _STATED_DEFAULTS = (("design.projection", False), ("domain.discretization", "mesh"))
 _SHARE_OF_TIME = 0.02
 
@@ -105,6 +105,8 @@ class Restart:
 def changed_keys(tables: Mapping[str, Any], head: Mapping[str, Any]) -> list[str]:
     """Those in which a problem without its defaults differs from a checkpoint's. Not collective."""
     ours, theirs = dict(_flatten(tables)), head["problem"]
+    if "choices" not in head["extras"]:
+        ours = {key: value for key, value in ours.items() if (key, value) not in _STATED_DEFAULTS}
     return [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
 
 
@@ -117,7 +119,7 @@ def _flatten(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
     elif isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
         for index, item in enumerate(value):
             yield from _flatten(item, f"{key}[{index}]")
-    elif value != [] and (key, value) not in _STATED_DEFAULTS:
+    elif value != []:
         yield key, value
 
 

@@ -85,3 +85,22 @@ def test_rays_measure_a_wall(cell_type):
     shape = meshed(cell_type)[0]
     widths = spans_across(shape.fine.points, shape.boundary, -1, 100)[1]
     assert set(widths.round(9)) == {1, 2}
+
+
+@pytest.mark.parametrize(
+    ("selector", "dim", "size"),
+    [
+        ({"x": [0.5, 1.5], "y": [0.3, 0.7], "z": [0, 0.5]}, 3, 0.2),
+        ({"x": [0.5, 1.5], "y": [0.3, 0.7], "z": [0.2, 0.7]}, 3, 0.2),
+        (
+            {"cylinder": {"start": [1, 0.5, 0], "end": [1, 0.5, 0.5], "radius": 0.3}},
+            3,
+            0.045 * np.pi,
+        ),
+        ({"x": [0.5, 1.5], "z": [-1, 0.001]}, 2, None),
+    ],
+)
+def test_a_region_with_depth_is_a_volume_however_it_meets_the_surface(selector, dim, size):
+    region = select(meshed("tetrahedron")[0], 0.3, selector)
+    assert region.dim == dim
+    assert size is None or region.samples(14)[1] == pytest.approx(size, rel=0.01)

@@ -165,3 +165,19 @@ def test_calculix_agrees_on_a_fresh_mesh_of_a_3d_part(tmp_path):
     assert (seen["shells"], seen["open"], seen["sharp"] < 0.01) == (1, 0, True)
     assert seen["thinnest"] > 0.8 * summary["problem"]["design"]["min_size"]
     assert bore_error(stl, *eye) < 0.005
+
+
+def test_a_load_inside_the_material_and_a_priced_volume_under_a_loose_bound():
+    inner = {"on": {"x": [1.6, 1.8], "y": [0.4, 0.6]}, "body": [0, -25], "scale": "F"}
+    goal = {
+        "minimize": "compliance",
+        "mass_weight": 100,
+        "volume_fraction": 0.9,
+        "max_iterations": 60,
+    }
+    summary = rbtofe.optimize(plate(load=[inner], optimize=goal, limit=None)).summary
+    assert (summary["basis"], summary["met"], summary["volume_fraction"] < 0.7) == (
+        "fitted",
+        True,
+        True,
+    )

@@ -186,3 +186,11 @@ def test_the_stated_error_covers_what_a_coarse_mesh_misses():
     assert (
         0.2 * coarse["mesh_error"] < fine["at_mean"] / coarse["at_mean"] - 1 < coarse["mesh_error"]
     )
+
+
+def test_a_stress_on_the_border_of_its_region_is_the_beams():
+    tables = beam(domain={"box": [10, 1], "cells": [10, 2]}, output={}, design={})
+    tables["load"] = [{"on": {"x": 10}, "force": [0, -1], "scale": "F"}]
+    tables["limit"] = {"bending": {"response": "stress", "on": {"x": [2.3, 10]}, "max": 50}}
+    entry = rbtofe.assess(rbtofe.load(tables), 1).summary["limits"]["bending"]
+    assert entry["at_mean"] == pytest.approx(6 * 7.7, rel=0.005)
