@@ -9,7 +9,7 @@ from scipy import sparse
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.simd import aligned_zeros, entry, kernel, load, store, zeros
 
-_CHUNK = 8192
+_CHUNK = 512  # cells whose full matrices stay in the cache
 
 
 @dataclass(frozen=True)

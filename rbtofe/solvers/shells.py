@@ -54,7 +54,8 @@ class Shells:
             self.krylov.ksp.destroy()
             raise
         self._level = FinestLevel(system)
-        self._rehearse(system)
+        if not system.quadratic:  # that is solved once, and has no iterations to time
+            self._rehearse(system)
 
     def _rehearse(self, system: System) -> None:
         """Compile the kernels now, which keeps that out of the first iteration's time."""

@@ -4,6 +4,7 @@ A stress is (xx, yy, zz, √2 yz, √2 xz, √2 xy), at a modulus of 1.
 """
 
 import numpy as np
+from scipy import sparse
 
 from rbtofe.common.arrays import Floats
 from rbtofe.structures.fitted import Fitted, gauss_rule, jacobians, quadratic_functions
@@ -19,7 +20,19 @@ def deviators(stresses: Floats) -> Floats:
 
 def von_mises(stresses: Floats) -> Floats:
     """Over the last axis. Not collective."""
-    return np.linalg.norm(deviators(stresses), axis=-1)
+    squares = np.einsum("...i,...i", stresses, stresses) - stresses[..., :3].sum(axis=-1) ** 2 / 3
+    return np.sqrt(1.5 * np.maximum(squares, 0))
+
+
+def _hooke(dim: int, poisson: float, contraction: float) -> Floats:
+    """The stress of each entry of the displacement's gradient, as rows."""
+    slopes = np.zeros((dim * dim, 3, 3))
+    slopes[:, :dim, :dim] = np.eye(dim * dim).reshape(-1, dim, dim)
+    if dim == 2:
+        slopes[:, 2, 2] = -contraction * (slopes[:, 0, 0] + slopes[:, 1, 1])
+    strains = (slopes + slopes.mT)[:, _ROWS, _COLUMNS] * np.where(_NORMAL, 0.5, 0.5**0.5)
+    swelling = poisson / (1 - 2 * poisson) * np.outer(strains @ _NORMAL, _NORMAL)
+    return (strains + swelling) / (1 + poisson)
 
 
 class Recovery:
@@ -34,37 +47,37 @@ class Recovery:
     """
 
     def __init__(self, mesh: Fitted, poisson: float, contraction: float) -> None:
-        self.mesh, self._poisson, self._contraction = mesh, poisson, contraction
+        self.mesh, self._poisson, self._hooke = (
+            mesh,
+            poisson,
+            _hooke(mesh.dim, poisson, contraction),
+        )
         slopes = quadratic_functions(mesh.dim)[1]
         self._gradients = (
             np.linalg.inv(jacobians(mesh.coordinates[mesh.cell_nodes], slopes)) @ slopes
         )
-        self._weights = np.broadcast_to(
-            mesh.volumes[:, None] ** (1 / mesh.dim), mesh.cell_nodes.shape
+        nodes = mesh.cell_nodes.ravel()
+        weights = np.repeat(mesh.volumes ** (1 / mesh.dim), mesh.cell_nodes.shape[1])
+        self._spread = sparse.csr_array(
+            (weights, (nodes, np.arange(len(nodes)))), (len(mesh.coordinates), len(nodes))
         )
         self._sums = self._to_nodes(np.ones((*mesh.cell_nodes.shape, 1)))
 
     def _to_nodes(self, values: Floats) -> Floats:
-        mesh, flat = self.mesh, (self._weights[..., None] * values).reshape(-1, values.shape[2])
-        sums = [
-            np.bincount(mesh.cell_nodes.ravel(), each, len(mesh.coordinates)) for each in flat.T
-        ]
-        return mesh.accumulate(np.column_stack(sums))
+        return self.mesh.accumulate(self._spread @ values.reshape(-1, values.shape[2]))
 
     def raw(self, moves: Floats, factors: Floats | float = 1.0) -> Floats:
         """From displacements (nodes, dim, k), each cell's own stresses: (cells, nodes, k, 6)."""
-        mesh, poisson, dim = self.mesh, self._poisson, self.mesh.dim
-        stresses = np.empty((*mesh.cell_nodes.shape, moves.shape[2], 6))
-        slopes = np.zeros((*mesh.cell_nodes.shape, 3, 3))
-        for load in range(moves.shape[2]):
-            slopes[..., :dim, :dim] = self._gradients @ moves[mesh.cell_nodes, :, load][:, None]
-            if dim == 2:
-                slopes[..., 2, 2] = -self._contraction * (slopes[..., 0, 0] + slopes[..., 1, 1])
-            strains = slopes[..., _ROWS, _COLUMNS] + slopes[..., _COLUMNS, _ROWS]
-            strains *= np.where(_NORMAL, 0.5, 0.5**0.5)
-            swelling = poisson / (1 - 2 * poisson) * (strains @ _NORMAL)
-            stresses[:, :, load] = strains + swelling[..., None] * _NORMAL
-        return np.reshape(factors, (-1, 1, 1, 1)) / (1 + poisson) * stresses
+        mesh, (count, nodes), loads = self.mesh, self.mesh.cell_nodes.shape, moves.shape[2]
+        gradients, stresses = (
+            self._gradients.reshape(count, -1, nodes),
+            np.empty((count, nodes, loads, 6)),
+        )
+        for load in range(loads):
+            slopes = (gradients @ moves[:, :, load][mesh.cell_nodes]).reshape(count * nodes, -1)
+            stresses[:, :, load] = (slopes @ self._hooke).reshape(count, nodes, 6)
+        stresses *= np.reshape(factors, (-1, 1, 1, 1))
+        return stresses
 
     def averaged(self, raw: Floats) -> Floats:
         """At the local nodes."""
