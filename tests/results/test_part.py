@@ -36,7 +36,8 @@ canvas.dispatchEvent(new PointerEvent("pointerdown", {clientX: 100, clientY: 100
 window.dispatchEvent(new PointerEvent("pointermove", {clientX: 170, clientY: 130}));
 document.title = JSON.stringify({
   painted: pixels.filter((value, at) => at % 4 == 3 && value).length / (pixels.length / 4),
-  turned: seen() != before, colourings: menu.length, charts: document.querySelectorAll("svg").length,
+  turned: seen() != before, colourings: menu.length,
+  charts: document.querySelectorAll("svg").length,
   ran: window.ran || false,
   heading: document.querySelector("h1").textContent.length,
   fetched: performance.getEntriesByType("resource").length});
