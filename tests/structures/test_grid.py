@@ -67,7 +67,9 @@ def test_springs_keep_the_matrix_free_path_and_its_gradients(build, folder):
     tables["limit"]["peak"] = {"response": "stress", "max": 100}
     tables["load"].append({"weight": [0, 0, -0.1]})
     model = build(tables)
-    assert isinstance(model.structure.solver._method._level.operator._bricks, CongruentOperator)
+    operator = model.structure.solver._method._level.operator
+    # A rank that holds no part of the bore has no springs.
+    assert isinstance(getattr(operator, "_bricks", operator), CongruentOperator)
     density = wavy(model.structure.domain.midpoints / 10)
     state, way = model.analyze(density), density - 0.5
     direct = build(tables, {"solver.method": "direct"}).analyze(density)
