@@ -183,7 +183,7 @@ def test_multigrid_is_quick_and_right_on_a_sharp_design(build, folder, domain, u
     most = 120 if domain == "slanted plate" else 45
     if isinstance(domain, str):
         text = f'SetFactory("OpenCASCADE");\n{SHAPES[domain]}\n'
-        domain = {"geometry": str(write(folder / "part.geo", text))}
+        domain = {"geometry": str(write(folder / "part.geo", text)), "discretization": "mesh"}
     else:
         domain = domain | {"box": [unit * side for side in domain["box"]]}
     load = {"on": {"x": 2 * unit}, "force": [0, 0, -1], "scale": "F"}
