@@ -171,7 +171,8 @@ class PartGeometry:
         rule = places.elements.quadrature(region)
         if region.on_boundary:
             surface, slack = region.surface(), _LOST_FACE
-            whole = np.linalg.norm(area_vectors(surface.points, surface.facets), axis=1).sum()
+            areas = np.linalg.norm(area_vectors(surface.points, surface.facets), axis=1)
+            whole = float(areas.sum())
         elif region.dim == self.domain.dim:
             whole, slack = region.samples(17)[1], _LOST_VOLUME
         else:
