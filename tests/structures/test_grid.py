@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import pyvista
+from scipy import spatial
 
 import rbtofe
 from rbtofe import gradient_error
@@ -81,6 +83,30 @@ def test_springs_keep_the_matrix_free_path_and_its_gradients(build, folder):
         gradient_error(lambda d: work.evaluate(model.analyze(d), False).value, density, way, slope)
         < 1e-6
     )
+
+
+def test_a_mirrored_design_under_a_field_resumes_as_the_whole_run(folder):
+    field = {"distribution": "lognormal", "mean": 1000, "cov": 0.1, "length": 20, "terms": 2}
+    tables = link(
+        folder,
+        material={"young": "E"},
+        field={"E": field},
+        design={"mirror": ["y", "z"]},
+        optimize={"max_iterations": 4},
+        output={"part": False},
+        limit={"work": {"response": "compliance", "max": 1e4, "beta": 2}},
+        verify={"tolerance": 0.1},
+    )
+    problem = rbtofe.load(tables, {"domain.size": 1.7})
+    whole = rbtofe.optimize(problem)
+    rbtofe.optimize(problem, folder / "out", callback=lambda row: row.number == 2)
+    resumed = rbtofe.optimize(problem, folder / "out", resume=True)
+    assert resumed.summary["volume"] == pytest.approx(whole.summary["volume"], rel=1e-5)
+    cells = pyvista.read(folder / "out" / "design.vtu")
+    centres, density = cells.cell_centers().points, cells["density"]
+    images = spatial.KDTree(centres).query(centres * [1, -1, 1])[1]
+    assert np.ptp(density) > 0.1
+    assert density[images] == pytest.approx(density, abs=1e-6)
 
 
 @pytest.mark.parametrize(
