@@ -136,11 +136,14 @@ class Study:
         if spec.truss is not None:
             part = cut_bars(structure, state.density, spec.truss.cutoff, judge)
         else:
-            part = cut_cells(model, state.density, lightest, judge)
+            # Single cells mean nothing to a part that is cut from the true geometry.
+            may_mend = bool(spec.design.projection) and not self._setup.choices.grid
+            may_mend &= not (spec.design.mirror or spec.design.repeat)
+            part = cut_cells(model, state.density, lightest, judge, may_mend)
         cells = self._comm.allreduce(int(part.solid.sum()))
         filled, broken = volume(structure, part.density), part.state is None
         entry = summaries.describe_solid(
-            part.threshold, filled, volume(structure), cells, broken, part.hinged
+            part.threshold, filled, volume(structure), cells, broken, part.hinged, part.changed
         )
         if part.state is None:
             return part, entry | {"met": False, "verdict": "missed", "limits": {}, "system": None}

@@ -1,6 +1,6 @@
 """A part that is judged on the design's own cells or bars: those above a threshold. Collective."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -18,6 +18,7 @@ from rbtofe.geometry.pieces import faces_of, joined_to
 from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.structure import State, volume
 from rbtofe.optimization.model import Constraint, Model, Term
+from rbtofe.part.mending import Trial, mend
 from rbtofe.verification.check import CHECK_RTOL
 
 _CUTOFFS = (1e-2, 1e-3, 1e-4)
@@ -41,6 +42,7 @@ class Part:
         density: Theirs.
         state: It, solved; None if it does not carry the loads.
         hinged: Whether it needs pieces that hang on by a corner or an edge alone.
+        changed: The cells that were put back or taken out after the threshold.
     """
 
     threshold: float
@@ -48,6 +50,7 @@ class Part:
     density: Floats
     state: State | None
     hinged: bool = False
+    changed: int = 0
 
 
 @dataclass(frozen=True)
@@ -87,21 +90,34 @@ class Judge:
         return self.excess(self.terms(part)) == 0
 
 
-def cut_cells(model: Model[Elastic], density: Floats, lightest: bool, judge: Judge) -> Part:
+def cut_cells(
+    model: Model[Elastic], density: Floats, lightest: bool, judge: Judge, may_mend: bool
+) -> Part:
     """A part of 0 and 1 without loose pieces, which meets every target if any threshold does.
 
     If `lightest`, the threshold is the highest that does. Else, and where none does, it keeps the
     design's volume as far as the targets allow. Pieces that hang on by a corner or an edge alone
-    count as loose, unless the part needs them.
+    count as loose, unless the part needs them. If `may_mend`, and a threshold alone is dear, single
+    cells are changed.
     """
-    structure = model.structure
-    assert isinstance(structure.domain, Domain)
-    part, met = _Cutter(model, density, faces_of(structure.domain), judge).search(lightest)
-    size = volume(structure, part.solid) if met else np.inf
-    if size <= _DEAR * volume(structure, density):
-        return part
-    hinged, met = _Cutter(model, density, structure.domain, judge).search(lightest)
-    return replace(hinged, hinged=True) if met and volume(structure, hinged.solid) < size else part
+    domain, filled = model.structure.domain, volume(model.structure, density)
+    assert isinstance(domain, Domain)
+    whole, loose = (_Cutter(model, density, links, judge) for links in (faces_of(domain), domain))
+
+    def candidates() -> Iterator[tuple[Part, bool]]:
+        yield whole.search(lightest)
+        part, met = loose.search(lightest)
+        yield replace(part, hinged=True), met
+        if may_mend:
+            part, met = loose.mend()
+            yield replace(part, hinged=whole.drops(part)), met
+
+    found = []
+    for part, met in candidates():
+        found.append((volume(model.structure, part.solid) if met else np.inf, part))
+        if found[-1][0] <= _DEAR * filled:
+            break
+    return min(found, key=lambda each: each[0])[1]
 
 
 class _Cutter:
@@ -122,13 +138,14 @@ class _Cutter:
 
         return float(expit(_bisect(enough, -27, 27, 24)))
 
-    def _cut(self, threshold: float, rtol: float | None = None) -> Part:
+    def _cut(self, threshold: float, rtol: float | None = None, cells: Mask | None = None) -> Part:
         structure, state, above = self._model.structure, None, self._density >= threshold
-        solid = joined_to(self._links, above, self._held)
+        solid = joined_to(self._links, above if cells is None else cells, self._held)
         if structure.comm.allreduce(int(solid.sum())) and structure.carries(solid):
             with suppress(SolverError):
                 state = self._model.analyze(1.0 * solid, rtol)
-        return Part(threshold, 1.0 * solid, 1.0 * solid, state)
+        changed = 0 if cells is None else structure.comm.allreduce(int(np.sum(cells != above)))
+        return Part(threshold, 1.0 * solid, 1.0 * solid, state, changed=changed)
 
     def _excess(self, growth: float) -> float:
         threshold = self._threshold(growth)
@@ -154,6 +171,29 @@ class _Cutter:
         else:
             chosen = _bisect(self._passes, growth, failing, _HALVINGS)
         return self._cut(self._threshold(chosen), CHECK_RTOL), growth is not None
+
+    def drops(self, part: Part) -> bool:
+        """Whether some cells of a part would count as loose."""
+        solid = part.solid > 0
+        loose = solid & ~joined_to(self._links, solid, self._held)
+        return bool(self._links.comm.allreduce(int(loose.sum())))
+
+    def mend(self) -> tuple[Part, bool]:
+        """The searched part that is least over in volume and limits, changed cell by cell."""
+
+        def cost(threshold: float) -> float:
+            size = volume(self._model.structure, 1.0 * (self._density >= threshold))
+            return size / self._filled + self._excesses[threshold]
+
+        threshold = min(self._excesses, key=cost)
+
+        def judged(cells: Mask) -> Trial:
+            part = self._cut(threshold, cells=cells)
+            terms = self._judge.terms(part)
+            return Trial(part.solid > 0, terms, self._judge.excess(terms))
+
+        cells = mend(self._model, self._density >= threshold, judged, _DEAR * self._filled)
+        return self._cut(threshold, CHECK_RTOL, cells), cells is not None
 
 
 def _bisect(test: Callable[[float], bool], passing: float, failing: float, halvings: int) -> float:

@@ -67,10 +67,12 @@ def describe_solid(
     cells: int,
     broken: bool = False,
     hinged: bool = False,
+    changed: int = 0,
 ) -> dict[str, Any]:
     """The entry "solid", without its verdicts."""
     sizes = {"volume": filled, "volume_fraction": filled / whole, "cells": cells}
-    return {"threshold": threshold, **sizes, "mechanism": broken, "hinged": hinged, "changed": 0}
+    flaws = {"mechanism": broken, "hinged": hinged, "changed": changed}
+    return {"threshold": threshold, **sizes, **flaws}
 
 
 def describe_field(model: Model) -> dict[str, Any] | None:

@@ -127,6 +127,7 @@ def describe_part(summary: dict[str, Any]) -> str:
     if "truss" not in summary["problem"]:
         size = f"volume {part['volume']:.6g}, {part['volume_fraction']:.2%} of the domain"
         cut = f"cut at density {part['threshold']:.3g}"
+        cut += f" with {part['changed']:,} cells changed" * (part["changed"] > 0)
         if part["met"]:
             hinges = (
                 " Some members join at corners of cells alone: widen the filter." * part["hinged"]

@@ -1,0 +1,31 @@
+"""Single cells of a part that is judged on the cells."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from rbtofe.optimization.constraints import AtMean
+from rbtofe.part.mending import Trial, mend
+
+from support import WORLD, beam, dot
+
+
+@pytest.mark.ranks
+def test_mending_fills_a_notch_and_takes_the_volume_from_idle_corners(build):
+    model = build(beam(), {"domain.cells": [20, 10]})
+    (x, y), sizes = model.structure.domain.midpoints.T, model.structure.domain.volumes
+    limit = AtMean(model, model.limits[0])
+    bound = limit.evaluate(model.analyze(np.ones(len(x))), False).value + 0.02
+
+    def judge(cells):
+        term = limit.evaluate(model.analyze(1.0 * cells), False)
+        term = replace(term, value=WORLD.bcast(term.value - bound))
+        return Trial(cells, [term], max(term.value, 0))
+
+    notch = (abs(x - 0.45) < 0.01) & (y > 0.8)
+    assert judge(~notch).excess > 0
+    cells = mend(model, ~notch, judge, 1.945)
+    assert cells[notch].all()
+    assert (x[~cells] > 1.5).all()
+    assert dot(sizes, 1.0 * cells) <= 1.945
