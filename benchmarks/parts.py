@@ -16,11 +16,11 @@ from typing import Any
 
 import numpy as np
 import pyvista
+from manual import write_table
 
 from calculix import Solid, Where, bore_error, in_plane, near_axis, run_deck, survey
 
 ROOT = Path(__file__).absolute().parents[1]
-PAGE = ROOT / "docs" / "validation.md"
 type Keys = dict[str, Any]
 type Response = Callable[[Solid, np.ndarray, np.ndarray, np.ndarray], float]
 
@@ -218,18 +218,6 @@ def shape_rows(out: Path) -> Iterator[list[str]]:
 def read(path: Path) -> Keys:
     """A JSON file."""
     return json.loads(path.read_text("utf-8"))
-
-
-def write_table(mark: str, rows: Iterator[list[str]]) -> bool:
-    """Put it between its marks in the page, and say whether every row is reached."""
-    headings, *body = (f"| {' | '.join(row)} |" for row in rows)
-    table = "\n".join([headings, "|---" * (headings.count("|") - 1) + "|", *body])
-    before, _, rest = PAGE.read_text("utf-8").partition(f"<!-- {mark} -->")
-    PAGE.write_text(
-        f"{before}<!-- {mark} -->\n{table}\n{rest[rest.index('<!-- end -->') :]}", "utf-8"
-    )
-    print(table, end="\n\n")
-    return "MISSED" not in table
 
 
 def main() -> int:

@@ -16,11 +16,12 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from manual import write_table
+
 from rbtofe.results.summary import target_ratios
 
 ROOT = Path(__file__).absolute().parents[1]
 CASES = tomllib.loads(Path(__file__).with_name("cases.toml").read_text("utf-8"))
-PAGE = ROOT / "docs" / "validation.md"
 PROJECTED = {
     name: {"run": f"{name} design.projection=true", **keys}
     for name, keys in CASES.pop("projected").items()
@@ -148,15 +149,9 @@ def main() -> int:
             list(pool.map(lambda n: run(cases[n], options.out / n, n not in CASES), chosen))
     if options.only:
         return 0
-    page = PAGE.read_text("utf-8")
-    for mark, rows in (("published", published_rows), ("projected", projected_rows)):
-        headings, *body = (f"| {' | '.join(row)} |" for row in rows(options.out))
-        table = "\n".join([headings, "|---" * (headings.count("|") - 1) + "|", *body])
-        before, _, rest = page.partition(f"<!-- {mark} -->")
-        page = f"{before}<!-- {mark} -->\n{table}\n{rest[rest.index('<!-- end -->') :]}"
-        print(table, end="\n\n")
-    PAGE.write_text(page, "utf-8")
-    return int("MISSED" in page)
+    tables = (("published", published_rows), ("projected", projected_rows))
+    reached = [write_table(mark, rows(options.out)) for mark, rows in tables]
+    return int(not all(reached))
 
 
 if __name__ == "__main__":

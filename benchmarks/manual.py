@@ -1,0 +1,18 @@
+"""The generated tables of docs/validation.md."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+PAGE = Path(__file__).absolute().parents[1] / "docs" / "validation.md"
+
+
+def write_table(mark: str, rows: Iterator[list[str]]) -> bool:
+    """Put a table between its marks in the page, and say whether every row is reached."""
+    headings, *body = (f"| {' | '.join(row)} |" for row in rows)
+    table = "\n".join([headings, "|---" * (headings.count("|") - 1) + "|", *body])
+    before, _, rest = PAGE.read_text("utf-8").partition(f"<!-- {mark} -->")
+    PAGE.write_text(
+        f"{before}<!-- {mark} -->\n{table}\n{rest[rest.index('<!-- end -->') :]}", "utf-8"
+    )
+    print(table, end="\n\n")
+    return "MISSED" not in table
