@@ -162,9 +162,8 @@ class Study:
             if not self._comm.allreduce(bool(np.any(part.solid < 1))):
                 return fitter.whole()[1]
             values = self._model.design.level_values() if design.optimized else design.density
-            contour = fitter.contour(
-                values, min(0.5, -max(self._comm.allgather(-values[part.solid > 0].min(initial=1))))
-            )
+            lowest = min(self._comm.allgather(values[part.solid > 0].min(initial=1)))
+            contour = fitter.contour(values, min(0.5, lowest))
             mesh, wanted = fitter.cut(contour), volume(structure, part.solid)
             for _ in range(2):
                 growth = from_root(self._comm, lambda c=contour, m=mesh: c.growth(m))  # type: ignore[misc]
