@@ -43,6 +43,7 @@ class MeshData:
     """First-order cells of one type, with their nodes in DOLFINx's order.
 
     Each rank has a stretch of the points and of the cells, which name points by global number.
+    `stated_volume` is that of the geometry behind the cells, if its CAD kernel gives one.
     """
 
     cell_type: str
@@ -50,3 +51,4 @@ class MeshData:
     cells: Indices
     groups: tuple[Group, ...] = ()
     notes: tuple[str, ...] = ()
+    stated_volume: float | None = None

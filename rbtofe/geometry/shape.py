@@ -25,6 +25,7 @@ class Shape:
         sides: By face number, the body behind it and the one in front.
         lines: In 3D the geometry's own edges, as segments labelled by curve.
         groups: The user's names. The members of one are numbers of entities, or points.
+        stated_volume: The geometry's own volume, or in 2D area, if its CAD kernel gives one.
     """
 
     skin: Simplices
@@ -32,6 +33,7 @@ class Shape:
     sides: Indices
     lines: Simplices
     groups: tuple[Group, ...]
+    stated_volume: float | None = None
 
     @property
     def dim(self) -> int:
