@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import dolfinx
 
+from rbtofe.assessment import stored_design
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, naming, suggest
 from rbtofe.common.parallel import Comm, from_root
@@ -18,6 +19,7 @@ from rbtofe.geometry.ground import Ground
 from rbtofe.optimization.formulations import FORMULATIONS
 from rbtofe.optimization.loop import Iteration, minimize
 from rbtofe.problem.forms import FormsProblem
+from rbtofe.problem.given import is_part_file
 from rbtofe.problem.model import Choices
 from rbtofe.problem.reader import check_table, read_toml, validate
 from rbtofe.problem.schema import Settings
@@ -25,8 +27,7 @@ from rbtofe.problem.task import build_task, configure, with_scales
 from rbtofe.problem.variables import Variables
 from rbtofe.reliability.methods import METHODS
 from rbtofe.results.fields import cell_function, nodal_function
-from rbtofe.results.part_files import read_part
-from rbtofe.results.stored import is_on_grid, read_density
+from rbtofe.results.stored import is_on_grid
 from rbtofe.run import Outcome, Run, start_run
 from rbtofe.study import Design
 
@@ -193,8 +194,9 @@ def assess(
 
     Args:
         problem: From `load`.
-        design: A results folder, or a VTU or XDMF file, of the same mesh; or a uniform density for
-            the cells outside the solid and void regions, or a uniform area for a truss.
+        design: A results folder, or its VTU or XDMF file, on any mesh of the same domain; the STL,
+            CAD or mesh file of a finished part; or a uniform density for the cells outside the
+            solid and void regions, or a uniform area for a truss.
         method: For the claimed probability: a method of `rbtofe.reliability.estimate`, or one of
             the problem file for the estimator that it uses. Another one verifies it.
         out: The folder for the result files; without it, none are written.
@@ -209,22 +211,20 @@ def assess(
         rule = "an area must be above 0" if truss else "a density must be above 0 and at most 1"
         raise InputError(f"--design: {rule}, not {design}.")
     source = Path(design) if isinstance(design, str | PathLike) else None
+    given = source is not None and is_part_file(source)
     with naming("--design"):
-        grid = None if source is None or truss else is_on_grid(problem._comm, source)
-    choices = Choices(grid, for_part=False, whole=design == 1, grey=source is None and design != 1)
+        grid = None if source is None or truss or given else is_on_grid(problem._comm, source)
+    grey = source is None and design != 1
+    choices = Choices(grid, for_part=False, whole=design == 1, grey=grey, given=given)
     with start_run(problem._comm, problem._spec, problem._path, out, force, False, choices) as run:
-        cells, stored = run.model.structure.domain, None
         if isinstance(design, str | PathLike):
             with naming("--design"):
-                density = read_density(Path(design), cells)
-                stored = (
-                    read_part(problem._comm, Path(design)) if run.setup.reason is None else None
-                )
+                chosen = stored_design(run.setup, run.study, Path(design))
         else:
-            density = run.model.design.fill(
-                design / (cells.section if isinstance(cells, Ground) else 1)
-            )
-        outcome = run.finish(Design(density, False, stored), "assessed", estimator, estimator)
+            cells = run.model.structure.domain
+            scale = cells.section if isinstance(cells, Ground) else 1
+            chosen = Design(run.model.design.fill(design / scale), False)
+        outcome = run.finish(chosen, "assessed", estimator, estimator)
         return _result(run, outcome)
 
 

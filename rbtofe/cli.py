@@ -127,11 +127,11 @@ def assess(
     force: bool = False,
     settings: Settings = None,
 ) -> int:
-    """Find the reliability of an earlier result, or of a uniform density.
+    """Find the reliability of an earlier result, a finished part, or a uniform density.
 
     Args:
         problem: The problem file.
-        design: A results folder, or a density; 1 is the solid part.
+        design: A results folder, a part's STL or STEP file, or a density; 1 is the solid part.
         method: A reliability method, such as auto, form, sorm, sml or subset.
         out: The results folder. Default: PROBLEM-results, or PROBLEM-assessment if that is taken.
         force: Replace a result in that folder.

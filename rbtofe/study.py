@@ -16,6 +16,7 @@ from rbtofe.mechanics.structure import State, volume
 from rbtofe.optimization.formulations import FORMULATIONS, create_constraints
 from rbtofe.optimization.model import Model
 from rbtofe.part.calibration import Calibration
+from rbtofe.part.contour import Contour
 from rbtofe.part.fitter import FittedPart, Fitter
 from rbtofe.part.offset import Goal, first_part, offset_to_goal, relieve_hot_spots
 from rbtofe.part.threshold import Judge, Part, cut_bars, cut_cells
@@ -37,11 +38,13 @@ class Design:
         density: On the owned cells.
         optimized: Whether it comes from this run, so that its surface may be moved to the target.
         stored: The points and cells of its part, if that was meshed before.
+        given: The surface and the mesh of a finished part that the user gave.
     """
 
     density: Floats
     optimized: bool
     stored: tuple[Floats, Indices] | None = None
+    given: tuple[Contour, Simplices] | None = None
 
 
 class Study:
@@ -94,6 +97,8 @@ class Study:
     def _first_part(self, fitter: Fitter, design: Design) -> FittedPart:
         if self.calibration is not None and self.calibration.part is not None:
             return fitter.converged(self.calibration.part)
+        if design.given is not None:
+            return fitter.solve(*design.given)
         if not self._comm.allreduce(bool(np.any(design.density < 1))):
             return fitter.solve(*fitter.whole())
         if design.stored is not None:

@@ -11,7 +11,8 @@ from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import InputError
 from rbtofe.common.parallel import total
 from rbtofe.geometry.nodes import Cells
-from rbtofe.geometry.reference import nodal_integrals
+from rbtofe.geometry.reference import nodal_integrals, shape_functions
+from rbtofe.geometry.simplices import Simplices
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,9 @@ class Domain(Cells):
         mesh: The DOLFINx mesh.
         groups: The regions under each physical group's name and number; None where the group
             is not part of the mesh.
+        skin: The replicated surface of a box or a file, before any refinement.
+        stated_volume: See `MeshData`.
+        curved_edges: See `MeshData`.
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
@@ -43,6 +47,9 @@ class Domain(Cells):
         points, owned = geometry.x[:, : mesh.topology.dim], slice(cells.size_local)
         super().__init__(mesh.comm, geometry.index_map(), points, geometry.dofmaps[0][owned])
         self.groups: dict[str, list[Region | None]] = {}
+        self.skin: Simplices | None = None
+        self.stated_volume: float | None = None
+        self.curved_edges: Floats | None = None
         self.cell_count = cells.size_global
         self.cell_numbers = np.array(mesh.topology.original_cell_index[owned])
         self.lower = total(self.comm, self.coordinates.min(axis=0, initial=np.inf), MPI.MIN)
@@ -67,6 +74,16 @@ class Domain(Cells):
                 f"the mesh has flat or tangled cells ({self.comm.allreduce(int(bad.sum()))} in "
                 f"all), one near {describe_point(np.array(places[0]))}. Mesh it again."
             )
+
+    def sample_points(self) -> Floats:
+        """Points that fill each owned cell evenly, of shape (cells, points, dim)."""
+        corners = self.cell_nodes.shape[1]
+        places = (np.indices((3,) * self.dim).reshape(self.dim, -1).T + 0.5) / 3
+        if corners == self.dim + 1:  # sorting folds the cube into one of its simplices
+            places = np.diff(
+                np.sort(places + 1e-3 * np.arange(self.dim), axis=1), axis=1, prepend=0
+            )
+        return shape_functions(self.dim, corners, places)[0] @ self.coordinates[self.cell_nodes]
 
     def entity_nodes(self, dim: int, entities: Indices) -> Indices:
         """A row of local nodes for each entity. Collective."""

@@ -1,68 +1,58 @@
 """Take the cells and physical groups out of Gmsh's current model."""
 
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 
 import gmsh
 import numpy as np
 
-from rbtofe.common.arrays import Floats, Indices
-from rbtofe.common.errors import InputError
-from rbtofe.geometry.mesh_data import (
-    CELL_TYPES,
-    CORNER_ORDER,
-    ENTITIES,
-    STRAIGHTENED,
-    Group,
-    MeshData,
-)
+from rbtofe.common.arrays import Floats
+from rbtofe.geometry.mesh_data import ENTITIES, MeshData
+from rbtofe.geometry.readers.conversion import to_mesh_data
+from rbtofe.geometry.readers.elements import Block, FileMesh, NamedSet, Numbering
 
 
 def extract_mesh(numbered: bool, solids: Mapping[int, list[int]]) -> MeshData:
-    """Every cell of the highest dimension, once, whatever groups it is in.
+    """Every cell of the highest dimension, whatever groups it is in.
 
     If `numbered`, each entity is a group too, and `solids` names the volumes of a file's solids.
     """
-    dim = next((d for d in (3, 2) if len(gmsh.model.mesh.getElementTypes(d))), None)
-    if dim is None:
-        raise InputError("it holds no surface or volume cells. Is it a complete, meshed Gmsh file?")
-    kinds = [gmsh.model.mesh.getElementProperties(k) for k in gmsh.model.mesh.getElementTypes(dim)]
-    corners = {kind[5] for kind in kinds}
-    split = dim == 2 and len(corners) > 1
-    if dim == 3 and corners not in ({4}, {8}):
-        raise InputError(
-            f"it holds {', '.join(kind[0] for kind in kinds)} cells. "
-            "Mesh it with tetrahedra alone, or with hexahedra alone."
-        )
-    notes = []
-    if split:
-        notes.append("the mesh mixes cell types, so each quadrilateral is cut into two triangles.")
-    if any(kind[2] > 1 for kind in kinds):
-        notes.append(STRAIGHTENED)
+    dim = next((d for d in (3, 2) if len(gmsh.model.mesh.getElementTypes(d))), 0)
+    tags, coordinates, _ = gmsh.model.mesh.getNodes()
+    order = np.argsort(tags)
+    nodes, points = Numbering(tags[order], "node"), [*coordinates.reshape(-1, 3)[order][None]]
+    cells = _blocks(nodes, dim, [-1])
 
-    node_tags, coordinates, _ = gmsh.model.mesh.getNodes()
-    order = np.argsort(node_tags)
-    node_tags, coordinates = node_tags[order].astype(np.int64), coordinates.reshape(-1, 3)[order]
-    listed = _elements(dim, [-1], split)
-    used, renumbered = np.unique(listed, return_inverse=True)
-    # An MSH 2.2 file lists a cell once for each group that holds it.
-    first = np.unique(_identity(listed), return_index=True)[1]
-    cells = renumbered.reshape(listed.shape)[np.sort(first)]
-    points = _in_plane(coordinates[np.searchsorted(node_tags, used)], dim)
+    def named(names: tuple[str, ...], kind: int, entities: list[int]) -> NamedSet:
+        if blocks := _blocks(nodes, kind, entities) if kind else []:
+            return NamedSet(names, blocks)
+        # A point need not be a node. Anything else without elements is no part of the mesh.
+        places = np.reshape([point_place(each) for each in entities if kind == 0], (-1, 3))
+        points.append(places)
+        ends = sum(map(len, points))
+        return NamedSet(names, [Block(kind, 1, np.arange(ends - len(places), ends)[:, None])])
 
-    groups, known = [], np.zeros(len(node_tags), bool)
-    known[np.searchsorted(node_tags, used)] = True
-    for names, group_dim, entities in entity_sets(dim if numbered else 0, solids):
-        if group_dim == 0:
-            places = [point_place(entity)[:dim] for entity in entities]
-            groups.append(Group(names, 0, np.reshape(places, (-1, dim))))
-            continue
-        rows = _elements(group_dim, entities, split) if group_dim <= dim else np.empty((0, 0), int)
-        if not (rows.size and known[np.searchsorted(node_tags, rows)].all()):
-            groups.append(Group(names, group_dim, np.empty((0, 0), int), attached=False))
-        else:
-            once = np.unique(_identity(rows), return_index=True)[1]
-            groups.append(Group(names, group_dim, np.searchsorted(used, rows[once])))
-    return MeshData(CELL_TYPES[dim, cells.shape[1]], points, cells, tuple(groups), tuple(notes))
+    listed = [*entity_sets(dim if numbered else 0, solids)]
+    physical, path = gmsh.model.getPhysicalGroups(), Path(gmsh.model.getFileName())
+    sets = [named(*each) for each in listed[len(physical) :]]
+    if physical and _tags_each_element(path):
+        # Gmsh gives an entity all the groups of its elements. This reads the groups as entities.
+        gmsh.clear()
+        gmsh.option.setNumber("Mesh.SwitchElementTags", 1)
+        gmsh.open(str(path))
+        pairs = zip(listed, physical, strict=False)
+        own = [NamedSet(names, _blocks(nodes, kind, [tag])) for (names, *_), (kind, tag) in pairs]
+    else:
+        own = [named(*each) for each in listed[: len(physical)]]
+    return to_mesh_data(FileMesh(np.concatenate(points), cells, own + sets))
+
+
+def _tags_each_element(path: Path) -> bool:
+    """Whether it is an MSH 2 file."""
+    if path.suffix.lower() != ".msh":
+        return False
+    with path.open("rb") as file:
+        return file.read(1000).partition(b"$MeshFormat")[2].lstrip().startswith(b"2")
 
 
 def entity_sets(
@@ -78,27 +68,14 @@ def entity_sets(
             yield (f"{ENTITIES[kind]} {number}",), kind, entities
 
 
-def _elements(dim: int, entities: list[int], split: bool) -> Indices:
-    """Corner node tags of the elements of some entities; empty if their shapes differ."""
+def _blocks(nodes: Numbering, dim: int, entities: list[int]) -> list[Block]:
     blocks = []
     for entity in entities:
         kinds, _, node_lists = gmsh.model.mesh.getElements(dim, entity)
-        for kind, nodes in zip(kinds, node_lists, strict=True):
+        for kind, listed in zip(kinds, node_lists, strict=True):
             _, _, _, count, _, corners = gmsh.model.mesh.getElementProperties(kind)
-            rows = nodes.reshape(-1, count)[:, :corners].astype(np.int64)
-            if split and corners == 4:
-                blocks.append(rows[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3))
-            else:
-                blocks.append(rows[:, CORNER_ORDER.get((dim, corners), slice(None))])
-    if len({block.shape[1] for block in blocks}) != 1:
-        return np.empty((0, 0), np.int64)
-    return np.concatenate(blocks)
-
-
-def _identity(rows: Indices) -> np.ndarray:
-    """One sortable item for each row, the same whatever the order of its nodes."""
-    ordered = np.ascontiguousarray(np.sort(rows, axis=1))
-    return ordered.view(f"V{ordered.itemsize * rows.shape[1]}").ravel()
+            blocks.append(Block(dim, corners or 1, nodes.find(listed).reshape(-1, count)))
+    return blocks
 
 
 def point_place(point: int) -> Floats:
@@ -108,13 +85,3 @@ def point_place(point: int) -> Floats:
         return coordinates[:3]
     nodes = gmsh.model.mesh.getElements(0, point)[2]
     return gmsh.model.mesh.getNode(nodes[0][0])[0] if nodes else gmsh.model.getValue(0, point, [])
-
-
-def _in_plane(points: Floats, dim: int) -> Floats:
-    extent = np.ptp(points, axis=0)
-    if dim == 2 and extent[2] > 1e-9 * extent.max():
-        raise InputError(
-            "it holds a surface that does not lie in an x-y plane, and no volume cells. "
-            "Define a Volume (and in a .msh file a Physical Volume) for a 3D problem."
-        )
-    return np.ascontiguousarray(points[:, :dim])

@@ -1,5 +1,6 @@
 """A mesh as plain arrays, on its way to DOLFINx."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from rbtofe.common.arrays import Floats, Indices
@@ -16,14 +17,16 @@ CELL_TYPES = {
 # By dimension and corners. Gmsh and XDMF go round a face; DOLFINx counts along the axes.
 CORNER_ORDER = {(2, 4): [0, 1, 3, 2], (3, 8): [0, 1, 3, 2, 4, 5, 7, 6]}
 CAD_SUFFIXES = (".step", ".stp", ".iges", ".igs", ".brep")
+MESH_SUFFIXES = (".msh", ".xdmf", ".inp", ".bdf", ".nas", ".vtu", ".med", ".unv")
 # The geometry's own entities by dimension. The group of surface 12 is "surface 12".
 ENTITIES = {1: "curve", 2: "surface", 3: "solid"}
-STRAIGHTENED = "higher-order cells are made straight: only their corners are kept."
+STRAIGHTENED = "higher-order cells are made straight for the optimizer."
+MOST_TAGS = 1000  # an array with more values, such as the cells' own numbers, makes no groups
 
 
 @dataclass(frozen=True)
 class Group:
-    """A Gmsh physical group, or the entities with one tag in an XDMF file.
+    """A Gmsh physical group, a set of a deck, or the entities with one tag.
 
     Attributes:
         names: Its name, if it has one, and its number as text.
@@ -44,6 +47,7 @@ class MeshData:
 
     Each rank has a stretch of the points and of the cells, which name points by global number.
     `stated_volume` is that of the geometry behind the cells, if its CAD kernel gives one.
+    `curved_edges` has the straight and the true middle of each edge that was curved; replicated.
     """
 
     cell_type: str
@@ -52,3 +56,23 @@ class MeshData:
     groups: tuple[Group, ...] = ()
     notes: tuple[str, ...] = ()
     stated_volume: float | None = None
+    curved_edges: Floats | None = None
+
+
+def tag_names(
+    array: str, value: int, values: Indices, numbered: Collection[str] | None
+) -> tuple[str, ...]:
+    """The names of the items that have one value of an array of tags.
+
+    They are `array:3`; `array` if it has no other value; and `3` if `numbered` lists the arrays
+    that compete for bare numbers, among which Gmsh's physical tags win. meshio joins the names of
+    its sets to that of the array, by hyphens.
+    """
+    names, sets = [f"{array}:{value}"], array.split("-")
+    if numbered is not None and (array == "gmsh:physical" or "gmsh:physical" not in numbered):
+        names.append(str(value))
+    if len(values) == 1:
+        names.append(array)
+    elif 0 <= value < len(sets) and values.max() == len(sets) - 1 and values.min() >= -1:
+        names.append(sets[value])
+    return tuple(names)

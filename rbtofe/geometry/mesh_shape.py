@@ -1,8 +1,11 @@
 """The shape of a given mesh, which is all the geometry that there is. Collective."""
 
-import numpy as np
+from dataclasses import replace
 
-from rbtofe.common.arrays import Indices
+import numpy as np
+from scipy import spatial
+
+from rbtofe.common.arrays import Floats, Indices
 from rbtofe.geometry.domain import Domain, Region
 from rbtofe.geometry.mesh_data import Group
 from rbtofe.geometry.shape import Shape
@@ -10,12 +13,10 @@ from rbtofe.geometry.simplices import (
     EDGES,
     SIDES,
     Simplices,
-    area_vectors,
     as_simplices,
     components,
     neighbours,
     row_numbers,
-    unit,
 )
 
 CREASE = np.radians(25)  # a sharper fold is an edge of the part, and a gentler one is faceting
@@ -56,9 +57,13 @@ def shape_of_mesh(domain: Domain) -> tuple[Shape, Simplices]:
     cells = Simplices(points, cells, bodies, cells[:0, :dim], bodies[:0]).upright().cells
     facets, sides = _between_bodies(cells, bodies)
     kinds, on_groups = classes(facets)
-    normals, (first, second, _) = unit(area_vectors(points, facets)), neighbours(facets)
+    middles, (first, second, shared) = _middles(domain, points, facets), neighbours(facets)
+    every = Simplices.surface(points, facets, np.arange(len(facets)))
+    lines = Simplices.surface(points[:0], np.empty((0, 2), int), kinds[:0])
+    shape = Shape(every, middles, sides, lines, (), faceted=domain.curved_edges is None)
+    normals = [shape.normals_at(each, shared) for each in (first, second)]
     alike = (kinds[first] == kinds[second]) & (sides[first] == sides[second]).all(axis=1)
-    alike &= np.sum(normals[first] * normals[second], axis=1) > np.cos(CREASE)
+    alike &= np.sum(normals[0] * normals[1], axis=1) > np.cos(CREASE)
     faces = components(len(facets), first[alike], second[alike]) + 1
     by_face = np.zeros((faces.max() + 1, 2), int)
     by_face[faces] = sides
@@ -73,9 +78,19 @@ def shape_of_mesh(domain: Domain) -> tuple[Shape, Simplices]:
     )
     used, renumbered = np.unique(facets, return_inverse=True)
     skin = Simplices.surface(points[used], renumbered.reshape(facets.shape), faces)
-    lines = Simplices.surface(points[:0], np.empty((0, 2), int), faces[:0])
-    shape = Shape(skin, points[facets[:, EDGES[dim]]].mean(axis=2), by_face, lines, groups)
+    shape = replace(shape, skin=skin, sides=by_face, groups=groups)
     return shape, Simplices(points, cells, bodies, facets, faces).keeping(bodies > 0)
+
+
+def _middles(domain: Domain, points: Floats, facets: Indices) -> Floats:
+    """Those of the facets' edges, where a second-order mesh had them."""
+    middles = points[facets[:, EDGES[domain.dim]]].mean(axis=2)
+    if domain.curved_edges is not None:
+        gaps, near = spatial.KDTree(domain.curved_edges[:, 0]).query(middles)
+        middles[gaps < domain.tolerance / 100] = domain.curved_edges[
+            near[gaps < domain.tolerance / 100], 1
+        ]
+    return middles
 
 
 def _between_bodies(cells: Indices, bodies: Indices) -> tuple[Indices, Indices]:

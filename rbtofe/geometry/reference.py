@@ -7,7 +7,7 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats
 
-_SHAPES = {
+SHAPES = {
     (1, 2): basix.CellType.interval,
     (2, 3): basix.CellType.triangle,
     (2, 4): basix.CellType.quadrilateral,
@@ -18,7 +18,7 @@ _SHAPES = {
 
 @cache
 def _element(dim: int, corners: int) -> basix.finite_element.FiniteElement:
-    return basix.create_element(basix.ElementFamily.P, _SHAPES[dim, corners], 1)
+    return basix.create_element(basix.ElementFamily.P, SHAPES[dim, corners], 1)
 
 
 def shape_functions(dim: int, corners: int, points: Floats) -> tuple[Floats, Floats]:
@@ -37,7 +37,7 @@ def nodal_integrals(dim: int, corners: Floats) -> tuple[Floats, Floats]:
     if dim == 0:
         return np.ones((count, 1)), np.zeros((count, 1, space))
     points, weights = basix.make_quadrature(
-        _SHAPES[dim, per_entity], 3 if per_entity > dim + 1 else 1
+        SHAPES[dim, per_entity], 3 if per_entity > dim + 1 else 1
     )
     plain = np.zeros((count, per_entity))
     oriented = np.zeros((count, per_entity, 1 if dim == space else space))

@@ -29,7 +29,7 @@ def select_nodes(domain: Domain, selector: Selector) -> Mask:
     if not is_named(selector):
         nodes = within(domain, selector, domain.coordinates)
         if not domain.comm.allreduce(int(nodes.sum())):
-            raise _nothing_there(domain)
+            raise nothing_there(domain)
         return nodes
     listed = [np.empty(0, int)]
     for region in find_group(domain.groups, selector):
@@ -78,7 +78,7 @@ def select_region(domain: Domain, selector: Selector, *, boundary: bool = False)
             chosen = np.all(inside[domain.entity_nodes(dim, owned)], axis=1)
         if domain.comm.allreduce(int(chosen.sum())):
             return Region(dim, np.flatnonzero(chosen))
-    raise _nothing_there(domain)
+    raise nothing_there(domain)
 
 
 def outer_facets(domain: Domain) -> Indices:
@@ -139,7 +139,8 @@ def within(domain: Cells, selector: Selector, points: Floats, inset: float = 0.0
     return inside
 
 
-def _nothing_there(domain: Domain) -> InputError:
+def nothing_there(domain: Domain) -> InputError:
+    """The error for a region that holds nothing. Not collective."""
     return InputError(
         f"no node lies there. The mesh spans {describe_point(domain.lower)} to "
         f"{describe_point(domain.upper)}, in cells of about {domain.cell_size:.3g}. "

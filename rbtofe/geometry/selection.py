@@ -1,38 +1,30 @@
 """A region on the true shape, whatever cells are laid over it. Nothing here is collective."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 from scipy import spatial
 from scipy.stats import qmc
 
 from rbtofe.common.arrays import Floats, Indices, Mask
-from rbtofe.common.errors import InputError
-from rbtofe.geometry.domain import Region, describe_point
-from rbtofe.geometry.regions import AXES, SHAPES, Selector, find_group, is_named
+from rbtofe.geometry.borders import SLACK, Border, crossings
 from rbtofe.geometry.shape import Shape
 from rbtofe.geometry.simplices import Simplices, area_vectors, edge_lengths, edges_of, unit
 
-# In cell sizes: what counts as on a border, and the depth below which a region is a surface.
-_SLACK, _THIN = 1e-3, 0.2
-_CHORDS_PER_RADIUS = 6
+# Along the radius of a curved border: in a part's mesh, and for an area that is right to 0.02%.
+_CHORDS, _EXACT_CHORDS = 6, 24
+_EXACT_SAMPLES = 17  # a power of 2, for a volume that is right to 0.1%
 
 
 @dataclass(frozen=True)
-class Border:
-    """One side of a range, or the wall of a shape.
+class Moments:
+    """The measure of a region, its centroid, the diagonal of its box, and its net outward area."""
 
-    Attributes:
-        distance: Of some points beyond it, which is negative inside.
-        radius: Of its curvature.
-        thin: Whether the region has no depth under it. It then takes whole facets, and cuts none.
-    """
-
-    distance: Callable[[Floats], Floats]
-    radius: float = np.inf
-    thin: bool = False
+    measure: float
+    centre: Floats
+    diagonal: float
+    area: Floats
 
 
 @dataclass(frozen=True)
@@ -47,6 +39,7 @@ class Selection:
         borders: They.
         points: For a region of points, those.
         box: The least and greatest coordinates that the borders allow.
+        section: For a plane or a line that is no face or edge of the shape, its pieces.
     """
 
     shape: Shape
@@ -56,11 +49,28 @@ class Selection:
     borders: tuple[Border, ...] = ()
     points: Floats | None = None
     box: Floats | None = None
+    section: Simplices | None = None
 
     @property
     def on_boundary(self) -> bool:
         """Whether it is made of outer faces."""
-        return self.dim == self.shape.dim - 1 and bool(self.shape.outer[self.numbers].all())
+        faces = self.dim == self.shape.dim - 1 and self.section is None
+        return faces and bool(self.shape.outer[self.numbers].all())
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Those of faces, or of a volume."""
+        if self.dim == self.shape.dim:
+            points, measure = self.samples(_EXACT_SAMPLES)
+            measure = measure if self.borders else self.shape.measure(self.numbers)
+            centre, area = points.mean(axis=0), 0 * points[0]
+        else:
+            mesh = self.surface()
+            corners, areas = mesh.points[mesh.facets], area_vectors(mesh.points, mesh.facets)
+            sizes, points = np.linalg.norm(areas, axis=1), corners.reshape(-1, mesh.dim)
+            measure, area = float(sizes.sum()), areas.sum(axis=0)
+            centre = sizes @ corners.mean(axis=1) / measure
+        return Moments(measure, centre, float(np.linalg.norm(np.ptp(points, axis=0))), area)
 
     def shares(self, points: Floats, widths: Floats | float) -> Floats:
         """For a volume: how much of a small cube of that width about each point lies in it."""
@@ -121,18 +131,18 @@ class Selection:
             if border.thin:
                 chosen &= border.distance(mesh.points)[mesh.facets].max(axis=1) <= self._slack
             else:
-                chosen &= border.distance(corners.mean(axis=1)) <= _SLACK * self.size
+                chosen &= border.distance(corners.mean(axis=1)) <= SLACK * self.size
         return chosen
 
     @property
     def _slack(self) -> float:
         """Once the faces are known, a node that was moved along them may be a little further."""
-        return _SLACK * self.size * (1 if self.numbers is None else 10)
+        return SLACK * self.size * (1 if self.numbers is None else 10)
 
-    def imprinted(self, mesh: Simplices) -> Simplices:
+    def imprinted(self, mesh: Simplices, chords: int = _CHORDS) -> Simplices:
         """The mesh with its edges cut where they cross the region's borders."""
         for border in (each for each in self.borders if not each.thin):
-            shortest = border.radius / _CHORDS_PER_RADIUS
+            shortest = border.radius / chords
             while border.radius < np.inf:
                 edges = self._edges_near(mesh)
                 lengths = edge_lengths(mesh.points, edges)
@@ -141,7 +151,7 @@ class Selection:
                     break
                 mesh = mesh.halved(edges[long])
             edges, distances = self._edges_near(mesh), border.distance(mesh.points)
-            signs = np.sign(distances) * (np.abs(distances) > _SLACK * self.size)
+            signs = np.sign(distances) * (np.abs(distances) > SLACK * self.size)
             edges = edges[signs[edges].prod(axis=1) < 0]
             mesh = mesh.bisected(edges, crossings(mesh.points[edges], border.distance))
         return mesh
@@ -157,8 +167,12 @@ class Selection:
 
     def surface(self) -> Simplices:
         """Its facets or segments on the true shape; for a volume, the outer facets within it."""
-        shape = self.shape
-        mesh = self.imprinted(shape.fine if self.dim >= shape.dim - 1 else shape.lines)
+        return self.section or self._surface
+
+    @cached_property
+    def _surface(self) -> Simplices:
+        shape, chords = self.shape, _EXACT_CHORDS if self.dim == self.shape.dim - 1 else _CHORDS
+        mesh = self.imprinted(shape.fine if self.dim >= shape.dim - 1 else shape.lines, chords)
         chosen = self.facets(mesh)
         if self.dim == shape.dim:
             chosen &= shape.outer[mesh.faces]
@@ -170,141 +184,3 @@ class Selection:
             return self.shape.hull(self.numbers)
         mesh = self.surface()
         return mesh.points[mesh.facets]
-
-
-def crossings(ends: Floats, function: Callable[[Floats], Floats], margin: float = 0.0) -> Floats:
-    """Where a function is zero on segments whose `ends` differ in sign, by false position.
-
-    A crossing keeps the share `margin` of its segment from either end.
-    """
-    shares = np.tile([0.0, 1.0], (len(ends), 1))
-    values, each = np.column_stack([function(ends[:, at]) for at in (0, 1)]), np.arange(len(ends))
-
-    def at(share: Floats) -> Floats:
-        return ends[:, 0] + share[:, None] * (ends[:, 1] - ends[:, 0])
-
-    for _ in range(6):
-        drop = values[:, 0] - values[:, 1]
-        share = shares[:, 0] + np.ptp(shares, axis=1) * values[:, 0] / np.where(drop, drop, 1)
-        value = function(at(share))
-        side = (value * values[:, 0] <= 0).astype(int)
-        shares[each, side], values[each, side] = share, value
-    return at(np.clip(share, margin, 1 - margin))
-
-
-def select(
-    shape: Shape, size: float, selector: Selector | None, boundary: bool = False
-) -> Selection:
-    """The region of the highest dimension that a selector holds; all of the shape for None.
-
-    With `boundary`, it is the outer faces alone, if it holds any.
-    """
-    if selector is None:
-        return Selection(shape, size, shape.dim)
-    if is_named(selector):
-        groups: dict[str, list[Region | None]] = {}
-        for group in shape.groups:
-            for name in set(group.names):
-                points = None if group.dim else group.members.astype(float)
-                groups.setdefault(name, []).append(
-                    Region(group.dim, group.members.astype(int), points)
-                )
-        regions = find_group(groups, selector)
-        region = max(regions, key=lambda one: (boundary and one.dim == shape.dim - 1, one.dim))
-        found = Selection(shape, size, region.dim, region.entities, (), region.points)
-        if 0 < region.dim < shape.dim and not len(found.corners()):
-            raise InputError(f"{selector!r} is not on the bodies. Join them with BooleanFragments.")
-        return found
-    whole = Selection(
-        shape,
-        size,
-        shape.dim,
-        None,
-        tuple(_borders(selector, shape.dim)),
-        None,
-        _box(selector, shape),
-    )
-    touched = whole.corners().reshape(-1, shape.dim)
-    if not any(each.thin for each in whole.borders):
-        touched = np.vstack([touched, whole.samples(12)[0]])
-    borders = tuple(
-        replace(each, thin=each.thin or bool(each.distance(touched).min() > -_THIN * size))
-        if len(touched)
-        else each
-        for each in whole.borders
-    )
-    thin = any(each.thin for each in borders)
-    if (
-        thin
-        and len(touched)
-        and not len(whole.corners())
-        and not any(b.thin for b in whole.borders)
-    ):
-        return whole  # a sliver inside the material has no face to stand for it
-    if thin or boundary:
-        layers = [(shape.dim - 1, shape.fine), (1, shape.lines)]
-        for dim, layer in layers[: 1 + (thin and shape.dim == 3)]:
-            found = Selection(shape, size, dim, None, borders)
-            mesh = found.imprinted(layer)
-            if len(numbers := np.unique(mesh.faces[found.facets(mesh)])):
-                outer = numbers[shape.outer[numbers]] if dim == shape.dim - 1 else numbers
-                return replace(found, numbers=outer if len(outer) else numbers)
-    if not thin and len(touched):
-        return whole
-    points = np.vstack([shape.lines.points, shape.skin.points])
-    if len(points := np.unique(points[whole.beyond(points) <= _SLACK * size], axis=0)):
-        return Selection(shape, size, 0, points=points)
-    low, high = shape.skin.points.min(axis=0), shape.skin.points.max(axis=0)
-    raise InputError(
-        f"no face, edge or material lies there. The geometry spans {describe_point(low)} to "
-        f"{describe_point(high)}. Correct the coordinates, or give a range such as "
-        "{ x = [0, 0.1] }."
-    )
-
-
-def _box(selector: Selector, shape: Shape) -> Floats:
-    assert not isinstance(selector, str)
-    low, high = shape.fine.points.min(axis=0), shape.fine.points.max(axis=0)
-    for key, value in selector.items():
-        if key in SHAPES:
-            places = np.array([value[name] for name in SHAPES[key][:-1]])
-            reach = value["radius"] * np.sqrt(1 - np.minimum(unit(places[-1] - places[0]) ** 2, 1))
-            low, high = (
-                np.maximum(low, places.min(0) - reach),
-                np.minimum(high, places.max(0) + reach),
-            )
-        else:
-            at = AXES.index(key)
-            low[at], high[at] = max(low[at], value[0]), min(high[at], value[1])
-    return np.array([low, high])
-
-
-def _borders(selector: Selector, dim: int) -> Iterator[Border]:
-    assert not isinstance(selector, str)
-    for key, value in selector.items():
-        if key not in SHAPES:
-            if AXES.index(key) >= dim:
-                raise InputError("the domain is 2D, and has no z.")
-            way = np.eye(dim)[AXES.index(key)]
-            for sign, end in zip((-1, 1), value, strict=True):
-                yield Border(
-                    partial(_over_plane, sign * way, sign * end), thin=value[0] == value[1]
-                )
-            continue
-        *places, radius = (np.array(value[name], float) for name in SHAPES[key])
-        if any(len(place) != dim for place in places):
-            raise InputError(f"the {key} needs {dim} coordinates for each point.")
-        axis = places[-1] - places[0]
-        axis /= np.linalg.norm(axis) or 1
-        yield Border(partial(_off_axis, places[0], axis, float(radius)), float(radius))
-        for sign, end in zip((-1, 1), places if axis.any() else (), strict=False):
-            yield Border(partial(_over_plane, sign * axis, float(sign * end @ axis)))
-
-
-def _over_plane(normal: Floats, height: float, points: Floats) -> Floats:
-    return points @ normal - height
-
-
-def _off_axis(origin: Floats, axis: Floats, radius: float, points: Floats) -> Floats:
-    offsets = points - origin
-    return np.linalg.norm(offsets - np.outer(offsets @ axis, axis), axis=1) - radius

@@ -4,15 +4,24 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import spatial
 
 from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.geometry.closest import FacetTree
 from rbtofe.geometry.mesh_data import Group
+from rbtofe.geometry.patches import TrueFaces, fold_curvatures, smooth_patches
 from rbtofe.geometry.rays import encloses
-from rbtofe.geometry.simplices import EDGES, Simplices, area_vectors, edge_keys, unit
+from rbtofe.geometry.simplices import (
+    EDGES,
+    Simplices,
+    area_vectors,
+    edge_keys,
+    neighbours,
+    row_numbers,
+    unit,
+)
 
 _TANGENT = 2e-3  # faces that meet within 5° count as one plane
-_CANDIDATES = 12  # of the facets whose centres are nearest to a point
+_LONGEST = 0.1  # of the extent, for an edge of `fine`: a small region could hide in a longer one
 
 
 @dataclass(frozen=True)
@@ -26,6 +35,7 @@ class Shape:
         lines: In 3D the geometry's own edges, as segments labelled by curve.
         groups: The user's names. The members of one are numbers of entities, or points.
         stated_volume: The geometry's own volume, or in 2D area, if its CAD kernel gives one.
+        faceted: Whether its facets are flat, so that their corners alone lie on the faces meant.
     """
 
     skin: Simplices
@@ -34,6 +44,7 @@ class Shape:
     lines: Simplices
     groups: tuple[Group, ...]
     stated_volume: float | None = None
+    faceted: bool = False
 
     @property
     def dim(self) -> int:
@@ -47,7 +58,11 @@ class Shape:
 
     @cached_property
     def fine(self) -> Simplices:
-        """The skin with every edge halved on the true surface."""
+        """The skin with every edge halved on the true surface; if it is flat, the long ones."""
+        if self.faceted:
+            return self.skin.no_longer_than(
+                _LONGEST * float(np.ptp(self.skin.points, axis=0).max())
+            )
         edges = self.skin.facets[:, EDGES[self.dim]].reshape(-1, 2)
         first = np.unique(edge_keys(edges, len(self.skin.points)), return_index=True)[1]
         return self.skin.bisected(edges[first], self.middles.reshape(-1, self.dim)[first])
@@ -56,6 +71,28 @@ class Shape:
     def boundary(self) -> Indices:
         """The outer facets of `fine`."""
         return self.fine.facets[self.outer[self.fine.faces]]
+
+    @cached_property
+    def outside(self) -> Simplices:
+        """The outer facets of `skin`."""
+        skin, outer = self.skin, self.outer[self.skin.faces]
+        return Simplices.surface(skin.points, skin.facets[outer], skin.faces[outer])
+
+    @cached_property
+    def true_surface(self) -> Simplices:
+        """The finest outer facets whose corners all lie on the faces."""
+        if self.faceted:
+            return self.outside
+        faces = self.fine.faces[self.outer[self.fine.faces]]
+        return Simplices.surface(self.fine.points, self.boundary, faces)
+
+    @cached_property
+    def true_faces(self) -> TrueFaces:
+        """Its outer faces, for their normals."""
+        if self.faceted:  # its labels may cut one bore into many faces
+            plain = replace(self.outside, faces=np.zeros_like(self.outside.faces))
+            return TrueFaces(replace(plain, faces=smooth_patches(plain)))
+        return TrueFaces(self.true_surface)
 
     def measure(self, bodies: Indices | None = None) -> float:
         """The volume, or in 2D the area, of some bodies or of all."""
@@ -80,6 +117,8 @@ class Shape:
     @cached_property
     def bends(self) -> Floats:
         """Each facet's greater principal curvature; negative where the body is hollow."""
+        if self.faceted:
+            return fold_curvatures(self.skin)
         ends = self.skin.points[self.skin.facets[:, EDGES[self.dim]]]
         normals = unit(area_vectors(self.skin.points, self.skin.facets))
         rises = np.einsum("fed,fd->fe", self.middles - ends.mean(axis=2), normals)
@@ -96,11 +135,8 @@ class Shape:
         return bends[np.arange(len(bends)), np.abs(bends).argmax(axis=1)]
 
     @cached_property
-    def _index(self) -> tuple[spatial.KDTree, float]:
-        """The facets' centres, with the faces set far apart along one more axis."""
-        skin, apart = self.skin, 10 * float(np.ptp(self.skin.points, axis=0).max())
-        centres = skin.points[skin.facets].mean(axis=1)
-        return spatial.KDTree(np.column_stack([centres, apart * skin.faces])), apart
+    def _tree(self) -> FacetTree:
+        return FacetTree(self.skin.points[self.skin.facets], self.skin.faces)
 
     def project(self, points: Floats, faces: Indices) -> tuple[Floats, Floats, Indices]:
         """For points near the given faces: their height over them, the normal, and the facet."""
@@ -108,14 +144,25 @@ class Shape:
         places, normals = self._patch(facets, np.clip(weights, -1, 2))
         return np.sum((points - places) * normals, axis=1), normals, facets
 
+    def faces_at(self, points: Floats) -> Indices:
+        """The outer faces that are nearest to some points."""
+        return self.true_surface.faces[self._outer_tree.query(points)[0]]
+
+    @cached_property
+    def _outer_tree(self) -> FacetTree:
+        return FacetTree(self.true_surface.points[self.true_surface.facets])
+
+    def normals_at(self, facets: Indices, sides: Indices) -> Floats:
+        """The normals of some facets at the middle of a side of each, given by its nodes."""
+        weights = (self.skin.facets[facets, :, None] == sides[:, None]).mean(axis=2)
+        return self._patch(facets, weights)[1]
+
     def distances(self, points: Floats, faces: Indices) -> Floats:
         """About how far points are from the given faces."""
-        facets, weights, _ = self._nearest(points, faces)
-        inside = np.maximum(weights, 0) / np.maximum(weights, 0).sum(axis=1, keepdims=True)
-        aside = np.einsum(
-            "pn,pnd->pd", weights - inside, self.skin.points[self.skin.facets[facets]]
-        )
-        return np.hypot(self.project(points, faces)[0], np.linalg.norm(aside, axis=1))
+        facets, weights, distances = self._nearest(points, faces)
+        flat = np.einsum("pn,pnd->pd", weights, self.skin.points[self.skin.facets[facets]])
+        aside = np.maximum(distances**2 - np.sum((points - flat) ** 2, axis=1), 0)
+        return np.sqrt(self.project(points, faces)[0] ** 2 + aside)
 
     def settled(self, points: Floats, nodes: Indices, faces: Indices) -> Floats:
         """The points with some `nodes` moved the least way onto all their `faces`."""
@@ -130,20 +177,13 @@ class Shape:
 
     def _nearest(self, points: Floats, faces: Indices) -> tuple[Indices, Floats, Floats]:
         """The nearest flat facet, the barycentric coordinates in its plane, and its distance."""
-        (tree, apart), skin = self._index, self.skin
-        count = min(_CANDIDATES, len(skin.facets))
-        near = tree.query(np.column_stack([points, apart * faces]), [*range(1, count + 1)])[1]
-        corners = skin.points[skin.facets[near]]
-        spans = corners[:, :, 1:] - corners[:, :, :1]
+        facets, distances = self._tree.query(points, faces)
+        corners = self.skin.points[self.skin.facets[facets]]
+        spans = corners[:, 1:] - corners[:, :1]
         gram = spans @ spans.mT
-        gram += 1e-12 * np.einsum("pcii->pc", gram)[..., None, None] * np.eye(self.dim - 1)
-        along = np.linalg.solve(gram, spans @ (points[:, None] - corners[:, :, 0])[..., None])
-        weights = np.concatenate([1 - along.sum(axis=2), along[..., 0]], axis=2)
-        inside = np.maximum(weights, 0) / np.maximum(weights, 0).sum(axis=2, keepdims=True)
-        gaps = np.linalg.norm(np.einsum("pcn,pcnd->pcd", inside, corners) - points[:, None], axis=2)
-        gaps[skin.faces[near] != faces[:, None]] = np.inf
-        best = np.arange(len(points)), gaps.argmin(axis=1)
-        return near[best], weights[best], gaps[best]
+        gram += 1e-14 * np.einsum("pii->p", gram)[:, None, None] * np.eye(self.dim - 1)
+        along = np.linalg.solve(gram, spans @ (points - corners[:, 0])[..., None])[..., 0]
+        return facets, np.column_stack([1 - along.sum(axis=1), along]), distances
 
     def _patch(self, facets: Indices, weights: Floats) -> tuple[Floats, Floats]:
         """Points and unit normals of the quadratic facets, at barycentric coordinates."""
@@ -157,6 +197,21 @@ class Shape:
             slopes[:, second] += weights[:, first, None] * bulge
         rows = np.arange(slopes.size // self.dim).reshape(-1, self.dim)
         return places, unit(area_vectors(slopes.reshape(-1, self.dim), rows))
+
+
+def faceted_shape(skin: Simplices, groups: tuple[Group, ...] = ()) -> Shape:
+    """The one body within flat facets that face outwards."""
+    sides = np.zeros((skin.faces.max() + 1, 2), int)
+    sides[skin.faces, 0] = 1
+    first, second, shared = neighbours(skin.facets)
+    pairs = np.column_stack([skin.faces[first], skin.faces[second]])
+    edges = (pairs[:, 0] != pairs[:, 1]) & (skin.dim == 3)
+    ends = skin.points[shared[edges]].reshape(-1, skin.dim)
+    lines = Simplices.surface(
+        ends, np.arange(len(ends)).reshape(-1, 2), 1 + row_numbers(pairs[edges])
+    )
+    middles = skin.points[skin.facets[:, EDGES[skin.dim]]].mean(axis=2)
+    return Shape(skin, middles, sides, lines, groups, faceted=True)
 
 
 def facing_out(shape: Shape) -> Shape:

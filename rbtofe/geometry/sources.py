@@ -1,10 +1,12 @@
-"""Domains from boxes, Gmsh files and XDMF files. Every function here is collective."""
+"""Domains and shapes from boxes and files, each through the gate. Every function here is collective."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from math import prod
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
@@ -14,15 +16,20 @@ import ufl
 from rbtofe.common.errors import InputError, naming, require_at_most, require_memory
 from rbtofe.common.isolated import call_isolated
 from rbtofe.common.parallel import Comm, from_root, memory, on_root, warn
+from rbtofe.common.progress import showing
 from rbtofe.geometry.box import BOX_CELLS, box_data
 from rbtofe.geometry.domain import Domain, Region
-from rbtofe.geometry.mesh_data import BYTES_PER_CELL, SIZE_REMEDY, Group, MeshData
+from rbtofe.geometry.gate import conforming, require_sound, require_volume
+from rbtofe.geometry.mesh_data import BYTES_PER_CELL, MESH_SUFFIXES, SIZE_REMEDY, Group, MeshData
+from rbtofe.geometry.mesh_shape import shape_of_mesh
+from rbtofe.geometry.readers.stl import read_stl
 from rbtofe.geometry.refinement import refine_uniformly
 from rbtofe.geometry.shape import Shape
 from rbtofe.geometry.simplices import Simplices
 from rbtofe.geometry.xdmf import read_xdmf
 
 _MOST_CELLS = 2_000_000_000
+_CELLS_IN_AN_STL, _TETRAHEDRON = 30_000, 0.118  # by default; and the volume of one at edge 1
 _MOST_FILE_BYTES, _MOST_SCRIPT_BYTES = 20_000_000_000, 100_000_000
 
 
@@ -36,7 +43,9 @@ def create_box(
     """A grid from the origin; of quadrilaterals or hexahedra unless `cell_type` says otherwise."""
     dim, counts = len(lengths), [count * 2**refine for count in cells]
     require_room(comm, dim, prod(counts))
-    return create_domain(comm, box_data(comm, lengths, counts, cell_type or BOX_CELLS[dim][0]))
+    domain = create_domain(comm, box_data(comm, lengths, counts, cell_type or BOX_CELLS[dim][0]))
+    domain.skin = conforming(comm, box_data(comm, lengths, [1] * dim, BOX_CELLS[dim][0]))[1]
+    return domain
 
 
 def read_domain(
@@ -47,27 +56,105 @@ def read_domain(
     refine: int = 0,
     numbered: bool = False,
 ) -> Domain:
-    """The domain of a file, refined uniformly. Gmsh runs on rank 0; the rest is distributed.
+    """The domain of a file, refined uniformly. Rank 0 reads all but plain XDMF, or meshes it.
 
     If `numbered`, the geometry's own faces and bodies are groups too.
     """
-    available = memory(comm)
     with naming(path.name):
         _require_file(comm, path)
-        if path.suffix.lower() == ".xdmf":
-            data = read_xdmf(comm, path)
-        else:
-            arguments = (path.absolute(), size, dict(parameters or {}), available, numbered)
-            whole = on_root(comm, lambda: _call_gmsh("gmsh_model", "read_gmsh", *arguments))
-            data = comm.scatter(whole and split_mesh(whole, comm.size))
-        dim = data.points.shape[1]
-        require_room(comm, dim, comm.allreduce(len(data.cells)) * 2 ** (dim * refine))
-        for _ in range(refine):
-            data = refine_uniformly(comm, data)
-        domain = create_domain(comm, data)
+        with showing(f"reading {path.name}"):
+            data = read_xdmf(comm, path) if path.suffix.lower() == ".xdmf" else None
+            if data is None:
+                arguments = (path.absolute(), size, dict(parameters or {}), memory(comm), numbered)
+                whole = on_root(comm, lambda: _read_whole(*arguments))
+                data = comm.scatter(None if whole is None else split_mesh(whole, comm.size))
+        dim, stated, curved = data.points.shape[1], data.stated_volume, data.curved_edges
+        with showing(f"checking and distributing the cells of {path.name}"):
+            data, skin = conforming(comm, data)
+            require_room(comm, dim, comm.allreduce(len(data.cells)) * 2 ** (dim * refine))
+            for _ in range(refine):
+                data = refine_uniformly(comm, data)
+            domain = create_domain(comm, data)
+            require_sound(comm, skin, path.name)
+            require_volume(comm, domain.volume, stated, path.name)
+    domain.skin, domain.stated_volume, domain.curved_edges = skin, stated, curved
     for note in data.notes:
         warn(comm, f"{path.name}: {note}")
     return domain
+
+
+def _read_whole(
+    path: Path, size: float | None, parameters: dict[str, float], room: float, numbered: bool
+) -> MeshData:
+    """The mesh in a file, or one that is made of it. Not collective."""
+    suffix = path.suffix.lower()
+    if suffix == ".stl":
+        return _mesh_stl(read_stl(path), size, room)
+    if suffix == ".msh":
+        with path.open("rb") as file:
+            suffix = ".msh" if file.read(100).lstrip().startswith(b"(") else ""  # Fluent's
+    if suffix not in MESH_SUFFIXES:
+        return _call_gmsh("gmsh_model", "read_gmsh", path, size, parameters, room, numbered)
+    try:
+        return call_isolated("rbtofe.geometry.readers.files", "read_mesh", path)
+    except (ChildProcessError, ImportError) as error:
+        raise InputError(f"it cannot be read ({error}). Is the file complete?") from None
+
+
+def _mesh_stl(shape: Shape, size: float | None, room: float) -> MeshData:
+    volume = shape.measure()
+    size = size or (volume / _CELLS_IN_AN_STL / _TETRAHEDRON) ** (1 / 3)
+    count = volume / size**3 / _TETRAHEDRON
+    require_memory(room, count * BYTES_PER_CELL[3], f"{count:.3g} cells", SIZE_REMEDY)
+    mesh: Simplices = _call_gmsh("filling", "fill_facets", shape, size)
+    groups = tuple(
+        replace(
+            each,
+            members=mesh.facets[np.isin(mesh.faces, each.members)] if each.dim == 2 else mesh.cells,
+        )
+        for each in shape.groups
+    )
+    return MeshData("tetrahedron", mesh.points, mesh.cells, groups, stated_volume=volume)
+
+
+def load_shape(
+    comm: Comm, path: Path, parameters: Mapping[str, float], required: bool
+) -> tuple[Shape, float] | None:
+    """As `read_shape`, also for an STL file, and only if the shape passes the gate."""
+    if path.suffix.lower() != ".stl":
+        found = read_shape(comm, path, parameters, required)
+    else:
+        with naming(path.name), showing(f"reading {path.name}"):
+            _require_file(comm, path)
+            found = from_root(comm, lambda: read_stl(path)), np.inf
+    if found is not None:
+        with naming(path.name):
+            shape = found[0]
+            require_sound(comm, shape.outside, path.name, may_cross=not shape.faceted)
+            require_volume(comm, shape.measure(), shape.stated_volume, path.name)
+    return found
+
+
+def fill_geometry(
+    comm: Comm, path: Path, parameters: Mapping[str, float], size: float, timeout: float
+) -> tuple[Shape, Simplices] | None:
+    """As `fill_shape`, for any file. A mesh keeps its own cells."""
+    if path.suffix.lower() in MESH_SUFFIXES:
+        return from_root(
+            comm, lambda: shape_of_mesh(read_domain(MPI.COMM_SELF, path, numbered=True))
+        )
+    if path.suffix.lower() != ".stl":
+        return fill_shape(comm, path, parameters, size, timeout)
+    found = load_shape(comm, path, parameters, required=True)
+    assert found is not None
+    return found[0], fill_facets(comm, found[0], size, timeout)
+
+
+def fill_facets(comm: Comm, shape: Shape, size: float, timeout: float) -> Simplices:
+    """Replicated cells in a faceted shape, as `filling.fill_facets` gives them."""
+    return from_root(
+        comm, lambda: _call_gmsh("filling", "fill_facets", shape, size, timeout=timeout)
+    )
 
 
 def read_shape(

@@ -7,28 +7,64 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import InputError
-from rbtofe.common.parallel import Comm, total
+from rbtofe.common.isolated import call_isolated
+from rbtofe.common.parallel import Comm, from_root, total
 from rbtofe.common.post import fetch_rows
-from rbtofe.geometry.mesh_data import CELL_TYPES, CORNER_ORDER, STRAIGHTENED, Group, MeshData
+from rbtofe.geometry.mesh_data import (
+    CELL_TYPES,
+    CORNER_ORDER,
+    MOST_TAGS,
+    STRAIGHTENED,
+    Group,
+    MeshData,
+    tag_names,
+)
 from rbtofe.geometry.refinement import drop_unused_points
-from rbtofe.geometry.xdmf_items import Grid, read_grids
+from rbtofe.geometry.xdmf_items import Grid, read_grids, require_whole
 
 # Dimension and corners. Higher-order cells have these names and a suffix, and list corners first.
 _SHAPES = {"polyvertex": (0, 1), "polyline": (1, 2), "edge": (1, 2)} | {
     name: kind for kind, name in CELL_TYPES.items()
 }
-_MOST_TAGS = 1000
 
 
-def read_xdmf(comm: Comm, path: Path) -> MeshData:
-    """The first mesh in the file, with a group for each value of its whole-number cell data."""
+def read_xdmf(comm: Comm, path: Path) -> MeshData | None:
+    """The mesh in the file, with a group for each value of its whole-number cell data.
+
+    None for a file that PETSc cannot read, or whose cells are mixed or curved. Those need meshio.
+    """
     grids = read_grids(comm, path)
+    if len(grids) == 1 and from_root(comm, lambda: _needs_meshio(grids[0])):
+        return None
+    meshes = {grid.points: grid.name for grid in grids if grid.cells and grid.points}
+    if len(meshes) > 1:
+        raise InputError(
+            f"it holds {len(meshes)} meshes ({', '.join(meshes.values())}). Write one to a file."
+        )
     data = read_cells(comm, grids)
     groups = tuple(group for grid in grids for group in _groups(comm, grid, data))
     return drop_unused_points(comm, replace(data, groups=groups))
+
+
+def _needs_meshio(grid: Grid) -> bool:
+    if grid.cells is None or grid.points is None:
+        return False
+    items = (grid.cells, grid.points, *grid.values.values())
+    files = sorted({item.file for item in items if item.file is not None})
+    for file in files:
+        require_whole(file)
+    if _kind(grid)[0] < 0 or not files:
+        return _kind(grid)[0] < 0
+    if grid.cells.width > _kind(grid)[1] or not PETSc.Sys.hasExternalPackage("hdf5"):
+        return True
+    try:
+        return bool(call_isolated("rbtofe.geometry.readers.tagged", "compressed", files))
+    except (ChildProcessError, OSError) as error:
+        raise InputError(f"its data file cannot be read ({error}).") from None
 
 
 def read_cells(comm: Comm, grids: Sequence[Grid]) -> MeshData:
@@ -69,7 +105,7 @@ def _rows(comm: Comm, grid: Grid, points: int) -> Indices:
 
 
 def _groups(comm: Comm, grid: Grid, data: MeshData) -> Iterator[Group]:
-    """One for each tag: `name:3`, `3`, and `name` too if the array has no other value."""
+    """One for each tag."""
     dim = _kind(grid)[0]
     if grid.cells is None or not 0 <= dim <= data.points.shape[1]:
         return
@@ -79,13 +115,12 @@ def _groups(comm: Comm, grid: Grid, data: MeshData) -> Iterator[Group]:
         if item.rows != grid.cells.rows:
             raise InputError(f"{name!r} has {item.rows} values for {grid.cells.rows} cells.")
         rows, tags = _rows(comm, grid, comm.allreduce(len(data.points))), item.read(comm)[:, 0]
-        values = np.unique(np.concatenate(comm.allgather(np.unique(tags)[: _MOST_TAGS + 1])))
-        if len(values) > _MOST_TAGS:  # such as the cells' own numbers
+        values = np.unique(np.concatenate(comm.allgather(np.unique(tags)[: MOST_TAGS + 1])))
+        if len(values) > MOST_TAGS:  # such as the cells' own numbers
             continue
         for value in values:
             members: np.ndarray = rows[tags == value]
             if dim == 0:
                 own = fetch_rows(comm, data.points, members[:, 0])
                 members = np.concatenate(comm.allgather(own))
-            names = (f"{name}:{value:.0f}", f"{value:.0f}", *[name] * (len(values) == 1))
-            yield Group(names, dim, members)
+            yield Group(tag_names(name, int(value), values, arrays), dim, members)

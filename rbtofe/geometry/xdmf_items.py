@@ -37,7 +37,7 @@ class Item:
                 return values.reshape(self.rows, self.width)[own.start : own.stop]
             except ValueError:
                 raise InputError(f"an array is not {self.rows} × {self.width} numbers.") from None
-        on_root(comm, partial(_require_whole, self.file))
+        on_root(comm, partial(require_whole, self.file))
         if not PETSc.Sys.hasExternalPackage("hdf5"):
             raise InputError("this PETSc is built without HDF5, which the file needs.")
         group, _, name = self.content.rpartition("/")
@@ -62,7 +62,7 @@ class Item:
         )
 
 
-def _require_whole(path: Path) -> None:
+def require_whole(path: Path) -> None:
     """Check an HDF5 file against its superblock. PETSc cannot free a viewer that failed to open."""
     try:
         with path.open("rb") as file:
@@ -119,8 +119,10 @@ def _grids(root: ElementTree.Element, folder: Path) -> Iterator[Grid]:
             raise ValueError(f"data of format {form} at {text[:60]!r}")
         return Item(rows, prod(rest), folder / parts[1], parts[2], whole)
 
+    series = root.iterfind(".//Grid[@CollectionType='Temporal']")
+    later = {each for steps in series for step in steps.findall("Grid")[1:] for each in step.iter()}
     for grid in root.iter("Grid"):
-        if grid.get("GridType", "Uniform") == "Uniform":
+        if grid.get("GridType", "Uniform") == "Uniform" and grid not in later:
             topology = grid.find("Topology")
             kind = {} if topology is None else topology.attrib
             values = {

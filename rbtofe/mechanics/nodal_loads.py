@@ -9,7 +9,6 @@ from rbtofe.geometry.domain import Domain, Region
 from rbtofe.geometry.nodes import Nodes
 from rbtofe.geometry.points import locate_point
 from rbtofe.geometry.reference import nodal_integrals
-from rbtofe.geometry.regions import outer_facets
 
 
 def nodal_measure(domain: Domain, region: Region) -> Floats:
@@ -23,9 +22,6 @@ def nodal_measure(domain: Domain, region: Region) -> Floats:
 
 def unit_pressure(domain: Domain, region: Region) -> Floats:
     """The forces −∫ N n dS of a unit pressure that pushes on outer facets."""
-    inner = np.setdiff1d(region.entities, outer_facets(domain))
-    if domain.comm.allreduce(len(inner)):
-        raise InputError("a pressure needs a region on the boundary, and this one lies inside.")
     rows = domain.entity_nodes(region.dim, region.entities)
     corners = domain.coordinates[rows]
     _, parts = nodal_integrals(region.dim, corners)

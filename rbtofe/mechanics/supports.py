@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
+from typing import NoReturn, Self
 
 from mpi4py import MPI
 
@@ -17,6 +17,8 @@ from rbtofe.geometry.pieces import label_pieces
 from rbtofe.geometry.regions import AXES
 from rbtofe.solvers.elements import Springs
 from rbtofe.solvers.rigid import rigid_motions
+
+_ALIGNED = 1e-4  # the squared angle within which a motion is named as a plain slide
 
 
 @dataclass(frozen=True)
@@ -104,28 +106,41 @@ def require_held(domain: Nodes, supports: Supports) -> None:
             for cell, row in enumerate(rows):
                 resistance += row.T @ supports.springs.matrix(cell) @ row
             slack = 1e-8  # the normals of a curved face are not exact
-        motion = _free_motion(total(domain.comm, resistance), domain.dim, slack)
-        if motion is None:
-            continue
-        if count == 1:
-            raise InputError(f"the structure is free to {motion}. Add a support that stops it.")
-        raise InputError(
-            f"the mesh has {count} loose pieces, and the one from {describe_point(low)} to "
-            f"{describe_point(high)} is free to {motion}. Support it, or join the pieces "
-            "(Coherence or BooleanFragments in Gmsh)."
-        )
+        values, ways = np.linalg.eigh(total(domain.comm, resistance))
+        if (free := ways[:, values <= slack * values[-1]]).size:
+            refuse_motion(
+                describe_motion(free, domain.dim), (count, low, high) if count > 1 else None
+            )
 
 
-def _free_motion(resistance: Floats, dim: int, slack: float) -> str | None:
-    sliding = [
-        AXES[axis] for axis in range(dim) if resistance[axis, axis] <= slack * resistance.max()
-    ]
-    if sliding:
-        return f"move along {' and '.join(sliding)}"
-    values, motions = np.linalg.eigh(resistance)
-    if values[0] > slack * values[-1]:
-        return None
-    axis = motions[dim:, 0] if dim == 3 else np.array([0, 0, 1.0])
-    axis = (axis / axis[np.abs(axis).argmax()]).round(3)
-    name = AXES[axis.argmax()] if np.count_nonzero(axis) == 1 else describe_point(axis)
-    return f"rotate about an axis along {name}"
+def refuse_motion(motion: str, piece: tuple[int, Floats, Floats] | None) -> NoReturn:
+    """Name a free motion; with the count of pieces and the free one's box, if there are several."""
+    if piece is None:
+        raise InputError(f"the structure is free to {motion}. Add a support that stops it.")
+    count, low, high = piece
+    raise InputError(
+        f"the domain has {count} loose pieces, and the one from {describe_point(low)} to "
+        f"{describe_point(high)} is free to {motion}. Support it, or join the pieces."
+    )
+
+
+def describe_motion(free: Floats, dim: int) -> str:
+    """The plainest of the rigid motions that some orthonormal columns span."""
+    if sliding := [AXES[axis] for axis in range(dim) if free[axis] @ free[axis] > 1 - _ALIGNED]:
+        spinning = free.shape[1] > len(sliding) and len(sliding) < dim
+        turning = f", and to {_describe_turn(free, dim)}" if spinning else ""
+        return f"move along {' and '.join(sliding)}{turning}"
+    _, sizes, ways = np.linalg.svd(free[dim:])
+    if len(sizes) < free.shape[1] or sizes[-1] ** 2 < _ALIGNED:
+        return f"move along {_direction(free[:dim] @ ways[-1])}"
+    return _describe_turn(free, dim)
+
+
+def _describe_turn(free: Floats, dim: int) -> str:
+    axis = np.linalg.svd(free[dim:])[0][:, 0] if dim == 3 else np.array([0, 0, 1.0])
+    return f"rotate about an axis along {_direction(axis)}"
+
+
+def _direction(vector: Floats) -> str:
+    vector = (vector / vector[np.abs(vector).argmax()]).round(3)
+    return AXES[vector.argmax()] if np.count_nonzero(vector) == 1 else describe_point(vector)

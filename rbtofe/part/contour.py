@@ -21,12 +21,14 @@ _RETREATS = 6
 class Contour:
     """The shape's faces, and where the part is cut from it the level set at a level.
 
-    Without a level set, the cut facets are the surface as they stand.
+    Without a level set, the cut facets are the surface as they stand. A part that the user
+    gave has its own shape, and the problem's `domain`, whose regions are found on it by position.
     """
 
     shape: Shape
     level_set: LevelSet | None = None
     level: float = 0.5
+    domain: Shape | None = None
 
     def settled(self, mesh: Simplices) -> Simplices:
         """With its surface's nodes on the true surface, as far as the cells allow."""

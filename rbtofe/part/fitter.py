@@ -22,7 +22,7 @@ from rbtofe.optimization.model import Model
 from rbtofe.part.contour import Contour
 from rbtofe.part.level_set import LevelSet
 from rbtofe.part.meshing import SIZES, Layout, cut_part
-from rbtofe.part.placement import placed_on
+from rbtofe.part.placement import faces_under, placed_on
 from rbtofe.structures.fitted import Fitted, curved_points
 from rbtofe.structures.recovery import Recovery
 from rbtofe.verification.mesh_error import MeshError, estimate_errors
@@ -115,16 +115,21 @@ class Fitter:
     ) -> None:
         self._geometry, self._cells, self.comm = geometry, cells, geometry.comm
         self._targets, self._tolerance = targets, tolerance
-        self._timeout = _PATIENCE * (1 + cells.cell_count / _FEW_CELLS)
+        self.timeout = _PATIENCE * (1 + cells.cell_count / _FEW_CELLS)
         self._filled: dict[float, tuple[Shape, Simplices, Layout]] = {}
         self._last: FittedPart | None = None
 
+    @property
+    def uncut_size(self) -> float:
+        """That of the cells of a part that fills its geometry."""
+        rule, diagonal = (
+            SIZES[self._cells.dim],
+            np.linalg.norm(self._cells.upper - self._cells.lower),
+        )
+        return min(self._geometry.size * rule.uncut, float(diagonal) / rule.along_diagonal)
+
     def _fill(self, cut: bool) -> tuple[Shape, Simplices, Layout]:
-        rule = SIZES[self._cells.dim]
-        size = self._geometry.size * (rule.background if cut else rule.uncut)
-        if not cut:
-            diagonal = float(np.linalg.norm(self._cells.upper - self._cells.lower))
-            size = min(size, diagonal / rule.along_diagonal)
+        size = self._geometry.size * SIZES[self._cells.dim].background if cut else self.uncut_size
         if size not in self._filled:
             count = (
                 self._cells.volume / size**self._cells.dim * _SIMPLICES_PER_CUBE[self._cells.dim]
@@ -136,7 +141,7 @@ class Fitter:
                 )
             inform(self.comm, "part: filling the geometry with cells")
             with _as_failure():
-                shape, background = self._geometry.fill(size, self._timeout)
+                shape, background = self._geometry.fill(size, self.timeout)
                 self._filled[size] = shape, background, self._geometry.layout(shape)
         return self._filled[size]
 
@@ -169,7 +174,7 @@ class Fitter:
 
     def _mesh(self, contour: Contour, cut: bool) -> Simplices:
         (_, background, layout), size = self._fill(cut), self._geometry.size
-        return self._on_root(lambda: cut_part(contour, background, layout, size, self._timeout))
+        return self._on_root(lambda: cut_part(contour, background, layout, size, self.timeout))
 
     def _on_root(self, meshing: Callable[[], Simplices]) -> Simplices:
         """No accident of a part's geometry may lose the run that found it."""
@@ -181,8 +186,32 @@ class Fitter:
     def stored(self, points: Floats, cells: Indices) -> tuple[Contour, Simplices]:
         """A part that was meshed before, on this problem's faces and regions."""
         (shape, _, layout), size = self._fill(cut=False), self._geometry.size
-        mesh = self._on_root(lambda: layout.imprinted(placed_on(shape, points, cells, size)))
-        return Contour(shape), mesh
+        blank = Simplices(points, cells, np.zeros(len(cells), int), cells[:0, 1:], cells[:0, 0])
+        mesh = blank.upright().keeping(np.ones(len(cells), bool))
+        return Contour(shape), self._on_root(lambda: placed_on(shape, mesh, layout.regions, size))
+
+    def given(self, own: Shape, mesh: Simplices) -> tuple[Contour, Simplices]:
+        """A part with a shape of its own, whose mesh then follows this problem's regions."""
+        (shape, _, layout), size = self._fill(cut=False), self._geometry.size
+
+        def place() -> Simplices:
+            placed = placed_on(shape, mesh, layout.regions, size)
+            centres = placed.points[placed.facets].mean(axis=1)
+            return Contour(own).settled(replace(placed, faces=own.faces_at(centres)))
+
+        return Contour(own, domain=shape), self._on_root(place)
+
+    def elements(self, contour: Contour, mesh: Simplices) -> Fitted:
+        """Quadratic ones on a mesh, whose facets then have the faces of the problem's geometry."""
+        own, shape, size = contour.shape, contour.domain or contour.shape, self._geometry.size
+        # A cut part is built from its STL file, whose facets are flat.
+        points = (
+            from_root(self.comm, lambda: curved_points(own, mesh)) if mesh.faces.all() else None
+        )
+        if contour.domain is not None:
+            under = from_root(self.comm, lambda: faces_under(shape, mesh, size))
+            mesh = replace(mesh, faces=np.where(under > 0, under, len(shape.sides) + mesh.faces))
+        return Fitted(self.comm, shape, size, mesh, points)
 
     def moved(self, contour: Contour, mesh: Simplices, level: float) -> tuple[Contour, Simplices]:
         """The same mesh with its cut surface at a nearby level."""
@@ -217,19 +246,20 @@ class Fitter:
     def refined(self, part: FittedPart, cells: Indices) -> Simplices:
         """The part's mesh with every edge of some cells halved."""
         mesh = part.mesh.whole
+        if part.contour.domain is not None:
+            centres = mesh.points[mesh.facets].mean(axis=1)
+            mesh = replace(mesh, faces=part.contour.shape.faces_at(centres))
         return self._on_root(lambda: part.contour.refined(mesh, edges_of(mesh.cells[cells])))
 
     def _solve(self, contour: Contour, mesh: Simplices) -> FittedPart:
-        comm, shape, count = self.comm, contour.shape, len(mesh.cells)
+        comm, count = self.comm, len(mesh.cells)
         if count * _BYTES_PER_CELL > memory(comm):
             raise SolverError(f"its {count:,} quadratic cells would not fit in memory")
         if count < comm.size or measures(mesh.points, mesh.cells).min() <= 0:
             raise SolverError("its mesh has flat cells, or fewer than there are ranks")
         self.destroy()
-        # A cut part is built from its STL file, whose facets are flat.
-        points = from_root(comm, lambda: curved_points(shape, mesh)) if mesh.faces.all() else None
         with _as_failure(), muted():
-            fitted = Fitted(comm, shape, self._geometry.size, mesh, points)
+            fitted = self.elements(contour, mesh)
             model, recovery = self._geometry.model(fitted)
             state = model.structure.analyze(np.ones(len(fitted.volumes)), FITTED_RTOL)
             usages = self._targets.usages(model, state)

@@ -12,7 +12,8 @@ from scipy import spatial
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.errors import SolverError
 from rbtofe.common.isolated import call_isolated
-from rbtofe.geometry.selection import Selection, crossings
+from rbtofe.geometry.borders import crossings
+from rbtofe.geometry.selection import Selection
 from rbtofe.geometry.shape import Shape
 from rbtofe.geometry.simplices import (
     EDGES,

@@ -7,7 +7,6 @@ from scipy import spatial
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import naming
-from rbtofe.common.parallel import total
 from rbtofe.geometry.domain import describe_point
 from rbtofe.geometry.regions import Selector
 from rbtofe.problem.places import MeshPlaces, Places
@@ -52,8 +51,6 @@ def _obstacles(places: Places, spec: ProblemFile, whole: bool) -> Iterator[str]:
             yield unbounded(key, support, size)
         elif size < dim and not outer:
             yield f"{key} lies inside the material, where the part's mesh cannot follow it"
-        elif support.kind == "roller" and _is_faceted(places, spec, support):
-            yield f"{key} is a roller on a curved face, of which a mesh holds only flat facets"
     for index, load in enumerate(spec.load):
         if load.weight is not None:
             continue
@@ -69,17 +66,6 @@ def _obstacles(places: Places, spec: ProblemFile, whole: bool) -> Iterator[str]:
         followed = size == 0 or not isinstance(places, MeshPlaces)
         if size < dim and not outer and (limit.response == "stress" or not followed):
             yield f"{key} lies on inner faces or edges of the mesh, which the part does not keep"
-
-
-def _is_faceted(places: Places, spec: ProblemFile, support: SupportTable) -> bool:
-    """Whether a support's normal varies, and the mesh is all the geometry that there is."""
-    if not isinstance(places, MeshPlaces) or (
-        spec.domain.is_drawn and places.nodes.cell_nodes.shape[1] < 8
-    ):
-        return False
-    pushes = places.pressure(support.on, None)
-    sums = total(places.nodes.comm, [*pushes.sum(axis=0), np.linalg.norm(pushes, axis=1).sum()])
-    return bool(places.nodes.comm.bcast(np.linalg.norm(sums[:-1]) < (1 - 1e-9) * sums[-1]))
 
 
 def _nodes_at(places: Places, at: tuple[float, ...] | None, on: Selector | None) -> Floats:

@@ -1,18 +1,26 @@
 """The mesh or the truss of a problem file, and its elements. All of it is collective."""
 
+from contextlib import suppress
+from functools import partial
+from math import isclose
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rbtofe.common.errors import InputError, naming
-from rbtofe.common.parallel import Comm, memory
+from rbtofe.common.parallel import Comm, memory, warn
+from rbtofe.common.progress import showing
 from rbtofe.geometry.centres import Centres
 from rbtofe.geometry.domain import Domain
+from rbtofe.geometry.gate import require_volume
 from rbtofe.geometry.ground import Ground, bar_steps
 from rbtofe.geometry.immersion import choose_spacing, immerse
+from rbtofe.geometry.pieces import label_pieces
 from rbtofe.geometry.regions import AXES, is_named
-from rbtofe.geometry.sources import create_box, read_domain, read_shape
+from rbtofe.geometry.shape import Shape
+from rbtofe.geometry.shells import Shells
+from rbtofe.geometry.sources import create_box, load_shape, read_domain
 from rbtofe.geometry.subdivision import Subdivision, subdivide
 from rbtofe.mechanics.bars import bar_elements
 from rbtofe.mechanics.elastic import Body
@@ -41,7 +49,7 @@ def build_places(
     domain, truss = _build_domain(comm, spec, folder, numbered), spec.truss
     depth = spec.domain.thickness if domain.dim == 2 else 1.0
     if truss is None:
-        return MeshPlaces(domain, None, depth)
+        return MeshPlaces(domain, None, depth, partial(_drawn_shape, domain, spec, folder))
     with naming("truss.nodes"):
         _require_counts(truss.nodes, domain.dim)
         return MeshPlaces(
@@ -56,7 +64,7 @@ def _build_grid(comm: Comm, spec: ProblemFile, folder: Path, grid: bool | None) 
         return None
     with naming("domain.geometry"):
         path = folder / str(table.geometry)
-        found = read_shape(comm, path, table.parameters, required=bool(asked))
+        found = load_shape(comm, path, table.parameters, required=bool(asked))
     if found is None:
         if table.discretization == "grid":
             raise InputError(
@@ -70,9 +78,29 @@ def _build_grid(comm: Comm, spec: ProblemFile, folder: Path, grid: bool | None) 
             largest, (design.min_size or np.inf) / 1.5, (design.filter_radius or np.inf) / 1.5
         )
         size = choose_spacing(comm, shape, largest) / 2**table.refine
-    with naming("domain.size" if table.size else "domain.geometry"):
+    with naming("domain.size" if table.size else "domain.geometry"), showing("laying the grid"):
         multiples = np.array([design.repeat.get(axis, 1) for axis in AXES])
-        return Immersed(immerse(comm, shape, size, multiples))
+        laid = immerse(comm, shape, size, multiples)
+        require_volume(comm, laid.domain.volume, shape.measure(), path.name)
+    pieces = len(Shells(shape.outside).pieces)
+    if pieces > 1 and label_pieces(laid.domain)[0] < pieces:
+        warn(
+            comm,
+            f"domain.size: bricks of {size:.3g} join some of the geometry's {pieces} separate "
+            "pieces. Only the fitted check keeps them apart. Use a smaller size.",
+        )
+    return Immersed(laid)
+
+
+def _drawn_shape(domain: Domain, spec: ProblemFile, folder: Path) -> Shape | None:
+    """The true shape of a 3D geometry whose curved faces the cells do not follow."""
+    table, stated = spec.domain, domain.stated_volume
+    if not table.is_drawn or domain.dim == 2 or (stated and isclose(stated, domain.volume)):
+        return None
+    with suppress(InputError):  # the cells were sound, and may be all that Gmsh can make of it
+        found = load_shape(domain.comm, folder / str(table.geometry), table.parameters, True)
+        return found and found[0]
+    return None
 
 
 def _require_counts(nodes: tuple[int, ...], dim: int) -> None:

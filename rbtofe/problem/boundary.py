@@ -13,6 +13,7 @@ from rbtofe.geometry.regions import AXES, Selector
 from rbtofe.mechanics.loads import Factor, Pattern, turning_parts
 from rbtofe.mechanics.nodal_loads import spread_moment
 from rbtofe.problem.places import Places, Profile
+from rbtofe.problem.resultants import resultant_factor
 from rbtofe.problem.schema import LimitTable, LoadTable
 from rbtofe.problem.variables import Variables
 
@@ -23,6 +24,7 @@ def build_patterns(
     """One load as patterns: a single one, or three if its angle is random."""
     domain = places.nodes
     forces, scale = _nodal_forces(places, key, table), variables.quantity(table.scale)
+    forces = forces * resultant_factor(places, key, table)
     if scale.index is None:
         forces = scale.mean * forces
     pattern = partial(Pattern, case=table.case, is_weight=table.weight is not None)

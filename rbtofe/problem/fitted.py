@@ -8,17 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from rbtofe.common.arrays import Floats
-from rbtofe.common.errors import InputError, naming
-from rbtofe.common.parallel import Comm, total
+from rbtofe.common.errors import naming
+from rbtofe.common.messages import muted
+from rbtofe.common.parallel import Comm, warn
 from rbtofe.design.maps import Chain, PassiveRegions
 from rbtofe.geometry.centres import Centres
 from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.mesh_shape import shape_of_mesh
 from rbtofe.geometry.regions import Selector, is_named
-from rbtofe.geometry.selection import Selection, select
+from rbtofe.geometry.selecting import select
+from rbtofe.geometry.selection import Selection
 from rbtofe.geometry.shape import Shape
 from rbtofe.geometry.simplices import Simplices, area_vectors, unit
-from rbtofe.geometry.sources import fill_shape
+from rbtofe.geometry.sources import fill_geometry
 from rbtofe.mechanics.elastic import Body, Elastic
 from rbtofe.mechanics.elasticity import Law, elasticity_form
 from rbtofe.mechanics.fields import RandomField
@@ -42,9 +44,6 @@ from rbtofe.structures.recovery import Recovery
 from rbtofe.structures.singularities import find_singularities
 from rbtofe.structures.surface_stress import SurfaceGauge
 
-# The share of a loaded region that a part may seem to lack, by its flat facets and by sampling.
-_LOST_FACE, _LOST_VOLUME = 0.01, 0.03
-
 
 @dataclass(frozen=True)
 class PartGeometry:
@@ -56,6 +55,8 @@ class PartGeometry:
         domain: The optimizer's elements, which are the geometry if there is no other.
         size: See `Geometry`.
         random_field: The modulus's, on the optimizer's cells.
+        immersed: The shape that those cells are laid over, if they are bricks.
+        given: Whether the user gives the part, which then need not have all of a loaded region.
     """
 
     spec: ProblemFile
@@ -63,6 +64,8 @@ class PartGeometry:
     domain: Domain
     size: float
     random_field: RandomField | None
+    immersed: Shape | None
+    given: bool
     _regions: dict[int, dict[str, Selection]] = field(default_factory=dict)
 
     @property
@@ -83,9 +86,11 @@ class PartGeometry:
     def fill(self, size: float, timeout: float) -> tuple[Shape, Simplices]:
         """See `Geometry`."""
         table, filled = self.spec.domain, None
-        if table.is_drawn:
-            path = self.folder / str(table.geometry)
-            filled = fill_shape(self.comm, path, table.parameters, size, timeout)
+        # Refining leaves new nodes on the straight edges, and the file has the curved ones.
+        if table.is_drawn or (table.refine and self.domain.curved_edges is not None):
+            with muted():
+                path = self.folder / str(table.geometry)
+                filled = fill_geometry(self.comm, path, table.parameters, size, timeout)
         return filled or shape_of_mesh(self.domain)
 
     def _select(self, shape: Shape, selector: Selector | None, boundary: bool = False) -> Selection:
@@ -125,11 +130,29 @@ class PartGeometry:
         ]
         return [each for each in regions if each.dim == shape.dim]
 
+    def _places(self, mesh: Fitted) -> ShapePlaces:
+        depth = self.spec.domain.thickness if mesh.dim == 2 else 1.0
+        return ShapePlaces(mesh, depth, self._regions.setdefault(id(mesh.shape), {}), self.given)
+
+    def require_found(self, mesh: Fitted) -> None:
+        """Refuse a given part that its supports do not hold, or that lacks a load or a probe."""
+        places, variables = self._places(mesh), Variables(self.spec, self.random_field)
+        for index, support in enumerate(self.spec.support):
+            if not len(mesh.members(held_region(places, key := f"support[{index}]", support))):
+                warn(
+                    self.comm,
+                    f"{key}: the part has no face or material there, so it holds nothing.",
+                )
+        for index, load in enumerate(self.spec.load):
+            build_patterns(places, f"load[{index}]", load, variables)
+        for name, limit in self.spec.limit.items():
+            build_probes(places, f"limit.{name}", limit)
+        build_supports(places, self.spec.support)
+
     def model(self, mesh: Fitted) -> tuple[Model[Elastic], Recovery]:
         """See `Geometry`."""
         spec, poisson = self.spec, self.spec.material.poisson
-        depth = spec.domain.thickness if mesh.dim == 2 else 1.0
-        places = ShapePlaces(mesh, depth, self._regions.setdefault(id(mesh.shape), {}))
+        depth = (places := self._places(mesh)).depth
         variables, recovery = (
             Variables(spec, self.random_field),
             Recovery(mesh, poisson, spec.contraction),
@@ -142,11 +165,11 @@ class PartGeometry:
         body = Body(
             mesh, mesh, centres, kernel.elements(), supports, Law(1, 0), depth, quadratic=True
         )
-        patterns = []
-        for index, table in enumerate(spec.load):
-            kept = self._kept_share(places, key := f"load[{index}]", table)
-            own = build_patterns(places, key, table, variables)
-            patterns += [replace(each, forces=each.forces / kept) for each in own]
+        patterns = [
+            pattern
+            for index, table in enumerate(spec.load)
+            for pattern in build_patterns(places, f"load[{index}]", table, variables)
+        ]
         probes = {name: build_probes(places, f"limit.{name}", t) for name, t in spec.limit.items()}
         assembly = Assembly(body, variables, patterns, probes)
         responses: dict[str, Callable[[Loading], Response]] = {}
@@ -163,24 +186,6 @@ class PartGeometry:
         plain = spec.model_copy(update={"solver": SolverTable(rtol=FITTED_RTOL)})
         return assembly.model(plain, responses, PassiveRegions(Chain(), nowhere, nowhere)), recovery
 
-    def _kept_share(self, places: ShapePlaces, key: str, table: LoadTable) -> float:
-        """How much of a load the part's region takes. Much less would be another problem."""
-        if table.on is None:
-            return 1.0
-        region = self._region(places.elements.shape, table)
-        rule = places.elements.quadrature(region)
-        if region.on_boundary:
-            surface, slack = region.surface(), _LOST_FACE
-            areas = np.linalg.norm(area_vectors(surface.points, surface.facets), axis=1)
-            whole = float(areas.sum())
-        elif region.dim == self.domain.dim:
-            whole, slack = region.samples(17)[1], _LOST_VOLUME
-        else:
-            return 1.0
-        if (kept := float(total(self.comm, rule.weights.sum())) / whole) < 1 - slack:
-            raise InputError(f"the part has {kept:.0%} of the region that {key} acts on")
-        return min(kept, 1.0) if table.force is None and table.moment is None else 1.0
-
     def _gauge(
         self, places: ShapePlaces, recovery: Recovery, name: str, assembly: Assembly
     ) -> SurfaceGauge:
@@ -189,7 +194,7 @@ class PartGeometry:
         for table in self.spec.support:
             region = held_region(places, "support", table)
             if region.dim == whole.dim:
-                nodes = recovery.mesh.members(region)[0]
+                nodes = recovery.mesh.members(region)
                 held.append(
                     (np.isin(whole.facets, nodes).all(axis=1), np.zeros(len(normals), bool))
                 )

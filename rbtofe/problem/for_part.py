@@ -6,7 +6,6 @@ from scipy import spatial
 from rbtofe.common.arrays import Floats, Mask
 from rbtofe.geometry.mesh_shape import shape_of_mesh
 from rbtofe.geometry.regions import Selector
-from rbtofe.geometry.simplices import Simplices
 from rbtofe.mechanics.elastic import Body
 from rbtofe.mechanics.loads import Pattern
 from rbtofe.problem.design import Skin
@@ -26,10 +25,8 @@ def at_inner_corners(places: Places, body: Body) -> Mask:
         shape = places.elements.shape
     else:
         shape = shape_of_mesh(places.domain)[0]
-    outer = shape.outer[shape.skin.faces]
-    skin = Simplices.surface(shape.skin.points, shape.skin.facets[outer], shape.skin.faces[outer])
     size, points = body.cells.cell_size, [np.empty((0, shape.dim))]
-    for sides in (each.sides for each in find_singularities(skin, (), fold=np.pi / 3)):
+    for sides in (each.sides for each in find_singularities(shape.outside, (), fold=np.pi / 3)):
         count = 2 + int(3 * np.linalg.norm(np.ptp(sides, axis=1), axis=1).max() / size)
         points.append(np.linspace(sides[:, 0], sides[:, -1], count).reshape(-1, shape.dim))
     return (

@@ -43,12 +43,14 @@ class Choices:
         for_part: Whether the design takes the defaults that make it fit to be cut as a part.
         whole: Whether the design is known to fill the geometry.
         grey: Whether it is a uniform density below 1, from which no part can be cut.
+        given: Whether it is a finished part from a file.
     """
 
     grid: bool | None = None
     for_part: bool | None = None
     whole: bool = False
     grey: bool = False
+    given: bool = False
 
 
 @dataclass(frozen=True)
@@ -137,9 +139,9 @@ def set_up_on(places: Places, spec: ProblemFile, folder: Path, choices: Choices)
         assert isinstance(nodes, Domain)
         model = assembly.model(spec, responses, design)
         size = max(body.cells.cell_size, (table.filter_radius or 0) / _CELLS_PER_FEATURE)
-        geometry = PartGeometry(
-            spec, folder, nodes, size, None if model.field is None else model.field.field
-        )
+        field = None if model.field is None else model.field.field
+        immersed = places.elements.shape if isinstance(places, ShapePlaces) else None
+        geometry = PartGeometry(spec, folder, nodes, size, field, immersed, choices.given)
         return Setup(model, spec, chosen, reason, geometry)
     assert isinstance(places, MeshPlaces) and places.ground is not None
     areas = (a and a / places.ground.section for a in (spec.truss.min_area, spec.truss.max_area))

@@ -1,7 +1,8 @@
 """Where supports and loads act: on a mesh's or a truss's nodes, or on a true shape. Collective."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -14,22 +15,45 @@ from rbtofe.geometry.domain import Domain, Region
 from rbtofe.geometry.ground import Ground
 from rbtofe.geometry.nodes import Cells
 from rbtofe.geometry.points import nearest_node
-from rbtofe.geometry.regions import AXES, Selector, outer_facets, select_nodes, select_region
-from rbtofe.geometry.selection import Selection, select
+from rbtofe.geometry.regions import AXES, Selector, outer_facets, select_nodes
+from rbtofe.geometry.selecting import select
+from rbtofe.geometry.selection import Selection
+from rbtofe.geometry.shape import Shape, faceted_shape
 from rbtofe.mechanics.nodal_loads import nodal_measure, unit_pressure
+from rbtofe.structures.mesh_regions import MeshRegion, find_region
 from rbtofe.structures.quadrature import Discretization, Quadrature
 
 type Profile = Mapping[str, Sequence[float]] | None
 type Places = MeshPlaces | ShapePlaces
 
+_PRESSURE_INSIDE = "a pressure needs a region on the boundary, and this one lies inside."
+
 
 @dataclass(frozen=True)
 class MeshPlaces:
-    """A domain, the truss in it if there is one, and its thickness if it is 2D."""
+    """A domain, the truss in it if there is one, its thickness if it is 2D, and its drawing."""
 
     domain: Domain
     ground: Ground | None
     depth: float
+    _read_drawn: Callable[[], Shape | None] = lambda: None
+    _regions: dict[str, MeshRegion] = field(default_factory=dict)
+
+    @cached_property
+    def shape(self) -> Shape | None:
+        """That of the mesh's own surface, without groups."""
+        return None if self.domain.skin is None else faceted_shape(self.domain.skin)
+
+    @cached_property
+    def drawn_shape(self) -> Shape | None:
+        """That of the geometry behind the mesh, if it is another."""
+        return self._read_drawn()
+
+    def region(self, selector: Selector | None, boundary: bool = False) -> MeshRegion:
+        """It on the mesh."""
+        if (key := repr((selector, boundary))) not in self._regions:
+            self._regions[key] = find_region(self.domain, selector, boundary)
+        return self._regions[key]
 
     @property
     def nodes(self) -> Cells:
@@ -50,10 +74,10 @@ class MeshPlaces:
 
     def kind(self, selector: Selector | None, boundary: bool = False) -> tuple[int, bool]:
         """A region's dimension, and whether it is made of outer faces."""
-        domain, region = self.domain, self._region(selector, boundary)
-        if region.dim != domain.dim - 1:
+        domain, region = self.domain, self.region(selector, boundary)
+        if region.dim != domain.dim - 1 or region.sliced:
             return region.dim, False
-        inner = np.setdiff1d(region.entities, outer_facets(domain))
+        inner = np.setdiff1d(region.entities.entities, outer_facets(domain))
         return region.dim, not domain.comm.allreduce(len(inner))
 
     def shares(self, points: Floats) -> Floats:
@@ -67,34 +91,45 @@ class MeshPlaces:
         self, selector: Selector | None, profile: Profile, boundary: bool = False
     ) -> Floats:
         """The owned nodes' parts of a region's length, area or volume, times a profile."""
-        region = self._region(selector, boundary)
-        if region.points is not None and not profile:
-            return self.shares(region.points)
-        return self._spread(nodal_measure(self.domain, region), profile)
+        region = self.region(selector, boundary)
+        if region.rule is not None:
+            return self._carried(_integrate(self.domain, region.rule, region.rule.weights, profile))
+        if region.entities.points is not None and not profile:
+            return self.shares(region.entities.points)
+        return self._spread(nodal_measure(self.domain, region.entities), profile)
 
     def pressure(self, selector: Selector | None, profile: Profile) -> Floats:
         """The forces on the owned nodes of a unit pressure on outer faces, times a profile."""
-        return self._spread(unit_pressure(self.domain, self._region(selector, True)), profile)
-
-    def _region(self, selector: Selector | None, boundary: bool) -> Region:
-        if selector is None:
-            return Region(self.domain.dim, np.arange(len(self.domain.volumes)))
-        return select_region(self.domain, selector, boundary=boundary)
+        if not self.kind(selector, True)[1]:
+            raise InputError(_PRESSURE_INSIDE)
+        if (rule := (region := self.region(selector, True)).rule) is None:
+            return self._spread(unit_pressure(self.domain, region.entities), profile)
+        assert rule.areas is not None
+        return self._carried(_integrate(self.domain, rule, -rule.areas, profile))
 
     def _spread(self, values: Floats, profile: Profile) -> Floats:
         points = self.domain.coordinates[: len(values)]
         acting = values.any(axis=tuple(range(1, values.ndim)))
-        weighted = (values.T * _factors(self.domain, profile, points, points[acting])).T
-        return weighted if self.ground is None else self.ground.carry(weighted)
+        return self._carried((values.T * _factors(self.domain, profile, points, points[acting])).T)
+
+    def _carried(self, values: Floats) -> Floats:
+        return values if self.ground is None else self.ground.carry(values)
 
 
 @dataclass(frozen=True)
 class ShapePlaces:
-    """Elements whose loads come from the true shape. The calls are those of `MeshPlaces`."""
+    """Elements whose loads come from the true shape. The calls are those of `MeshPlaces`.
+
+    Attributes:
+        elements: They.
+        depth: The thickness in 2D, else 1.
+        given: Whether they are those of a part that the user gave, which may lack some of a region.
+    """
 
     elements: Discretization
     depth: float
     _regions: dict[str, Selection] = field(default_factory=dict)
+    given: bool = False
 
     @property
     def nodes(self) -> Cells:
@@ -123,28 +158,30 @@ class ShapePlaces:
     def shares(self, points: Floats) -> Floats:
         """See `MeshPlaces`."""
         rule = self.elements.quadrature(self.points(points))
-        return self._spread(rule, rule.weights, None)
+        return _integrate(self.nodes, rule, rule.weights, None)
 
     def measure(
         self, selector: Selector | None, profile: Profile, boundary: bool = False
     ) -> Floats:
         """See `MeshPlaces`."""
         rule = self.elements.quadrature(self.region(selector, boundary))
-        return self._spread(rule, rule.weights, profile)
+        return _integrate(self.nodes, rule, rule.weights, profile)
 
     def pressure(self, selector: Selector | None, profile: Profile) -> Floats:
         """See `MeshPlaces`."""
         if not (region := self.region(selector, True)).on_boundary:
-            raise InputError("a pressure needs a region on the boundary, and this one lies inside.")
+            raise InputError(_PRESSURE_INSIDE)
         rule = self.elements.quadrature(region)
         assert rule.areas is not None
-        return self._spread(rule, -rule.areas, profile)
+        return _integrate(self.nodes, rule, -rule.areas, profile)
 
-    def _spread(self, rule: Quadrature, amounts: Floats, profile: Profile) -> Floats:
-        if not self.nodes.comm.allreduce(len(amounts)):
-            raise InputError("no material lies there. Correct the coordinates.")
-        values = rule.values * _factors(self.nodes, profile, rule.points, rule.span)[:, None]
-        return self.nodes.add_up(rule.nodes, np.einsum("pn,p...->pn...", values, amounts))
+
+def _integrate(nodes: Cells, rule: Quadrature, amounts: Floats, profile: Profile) -> Floats:
+    """The owned nodes' parts of some amounts at the points of a rule."""
+    if not nodes.comm.allreduce(len(amounts)):
+        raise InputError("no material lies there. Correct the coordinates.")
+    values = rule.values * _factors(nodes, profile, rule.points, rule.span)[:, None]
+    return nodes.add_up(rule.nodes, np.einsum("pn,p...->pn...", values, amounts))
 
 
 def _factors(nodes: Cells, profile: Profile, points: Floats, span: Floats) -> Floats:

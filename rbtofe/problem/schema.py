@@ -16,7 +16,7 @@ from scipy import special
 from rbtofe.common.errors import require_at_most, suggest
 from rbtofe.design.symmetry import MIRRORS
 from rbtofe.geometry.box import BOX_CELLS
-from rbtofe.geometry.mesh_data import CAD_SUFFIXES
+from rbtofe.geometry.mesh_data import CAD_SUFFIXES, MESH_SUFFIXES
 from rbtofe.optimization.formulations import FORMULATIONS
 from rbtofe.problem.values import (
     ANY_ALL_OR_SETS,
@@ -99,20 +99,22 @@ class DomainTable(Table):
     @property
     def is_drawn(self) -> bool:
         """Whether it is a geometry that has yet to be meshed."""
-        return (self.geometry or "").lower().endswith((".geo", *CAD_SUFFIXES))
+        return (self.geometry or "").lower().endswith((".geo", ".stl", *CAD_SUFFIXES))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._exactly_one("geometry", "box")
         self._only_with("box", self.box is not None, "cells", "cell_type")
         name = (self.geometry or "").lower()
-        known = (".geo", ".msh", ".xdmf", *CAD_SUFFIXES)
+        known = (".geo", *CAD_SUFFIXES, ".stl", *MESH_SUFFIXES)
         if self.geometry is not None and not name.endswith(known):
             raise ValueError(f"geometry {self.geometry!r} must be one of {', '.join(known)}.")
         self._only_with("a .geo geometry", name.endswith(".geo"), "parameters")
-        self._only_with("a .geo or CAD geometry", self.is_drawn, "size")
+        self._only_with("a .geo, CAD or STL geometry", self.is_drawn, "size")
         if self.discretization == "grid" and not self.is_drawn:
-            raise ValueError('discretization = "grid" needs a .geo or CAD geometry. Remove it.')
+            raise ValueError(
+                'discretization = "grid" needs a .geo, CAD or STL geometry. Remove it.'
+            )
         if self.box is not None:
             if len(self.cells or self.box) != len(self.box):
                 raise ValueError(

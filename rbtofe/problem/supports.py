@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import spatial
 
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.errors import InputError, naming
 from rbtofe.geometry.cylinders import fit_axis, ways_round
+from rbtofe.geometry.patches import TrueFaces
 from rbtofe.geometry.regions import AXES
 from rbtofe.geometry.selection import Selection
-from rbtofe.geometry.simplices import unit
+from rbtofe.geometry.shells import Shells
+from rbtofe.geometry.simplices import Simplices, area_vectors, as_simplices, components, unit
+from rbtofe.mechanics.restraint import Hold, require_restrained
 from rbtofe.mechanics.supports import Supports, require_held
 from rbtofe.problem.places import MeshPlaces, Places, ShapePlaces
 from rbtofe.problem.schema import SupportTable
@@ -41,19 +45,42 @@ def build_supports(places: Places, tables: Sequence[SupportTable]) -> Supports:
     for key, table in keyed.items():
         if nodes.dim == 2 and "z" in (table.fix or ()):
             raise InputError(f"{key}.fix: the domain is 2D, and has no z.")
+    holds: list[Hold] = []
     if isinstance(places, ShapePlaces) and isinstance(grid := places.elements, Immersed):
-        supports = grid.supports([_on_grid(places, grid, *each) for each in keyed.items()])
+        beds = [_on_grid(places, grid, *each) for each in keyed.items()]
+        holds = [
+            Hold(bed[0].points, bed[2], _is_stated(t)) for bed, t in zip(beds, tables, strict=True)
+        ]
+        supports = grid.supports(beds)
     else:
         projections = np.zeros((len(nodes.coordinates), nodes.dim, nodes.dim))
         for key, table in keyed.items():
             if isinstance(places, MeshPlaces):
-                np.add.at(projections, *_on_mesh(places, key, table))
+                held, own = _on_mesh(places, key, table)
             else:
-                np.add.at(projections, *_on_part(places, key, table))
+                held, own = _on_part(places, key, table)
+            np.add.at(projections, held, own)
+            holds.append(Hold(nodes.coordinates[held], own, _is_stated(table)))
         supports = Supports.holding(projections)
     with naming("support"):
+        if (skin := _surface(places, all(map(_is_stated, tables)))) is not None:
+            require_restrained(nodes.comm, Shells(skin), holds)
         require_held(nodes, supports)
     return supports
+
+
+def _is_stated(table: SupportTable) -> bool:
+    """Whether it holds along axes, and not along what its faces say."""
+    return table.kind == "clamp" or (table.kind == "pin" and table.on is None)
+
+
+def _surface(places: Places, stated: bool) -> Simplices | None:
+    """That of the true pieces, unless the elements and their supports tell as much."""
+    if isinstance(places, MeshPlaces):
+        return None if stated or places.ground else places.domain.skin
+    if isinstance(places.elements, Fitted):
+        return None if stated else places.elements.whole
+    return places.elements.shape.outside
 
 
 def holds_normal_alone(table: SupportTable, normals: Floats) -> Mask:
@@ -70,45 +97,82 @@ def _along_axes(table: SupportTable, count: int, dim: int) -> Floats:
 
 
 def _on_faces(
-    table: SupportTable, points: Floats, normals: Floats, whole: tuple[Floats, Floats]
+    table: SupportTable, faces: TrueFaces, centres: Floats, points: Floats, homes: Floats
 ) -> Floats:
-    """The projections on what a roller or a pin holds, given its faces' points and normals."""
+    """The projections on what a roller or a pin holds.
+
+    Args:
+        table: It.
+        faces: Those of the whole domain.
+        centres: Of all facets of the support; replicated.
+        points: Where this rank holds.
+        homes: For each of those, a point inside a facet that it lies on.
+    """
+    surface, under = faces.surface, faces.under(homes)
     if table.kind == "roller":
+        normals = faces.normals(points, surface.faces[under])
         return normals[:, :, None] * normals[:, None]
-    ways = ways_round(*fit_axis(*whole), points)
+    # Each bore turns about its own axis.
+    facets = surface.facets[np.unique(faces.under(centres))]
+    bores, ways = (
+        components(len(surface.points), facets[:, :-1].ravel(), facets[:, 1:].ravel()),
+        np.zeros(points.shape),
+    )
+    marks = np.unique(facets)
+    nearest = bores[marks[spatial.KDTree(surface.points[marks]).query(homes)[1]]]
+    for bore in np.unique(bores[marks]):
+        own = facets[bores[facets[:, 0]] == bore]
+        axis = fit_axis(surface.points[np.unique(own)], unit(area_vectors(surface.points, own)))
+        ways[nearest == bore] = ways_round(*axis, points[nearest == bore])
     return np.eye(points.shape[1]) - ways[:, :, None] * ways[:, None]
 
 
+def _on_facets(
+    table: SupportTable, faces: TrueFaces, centres: Floats, rows: Indices, points: Floats
+) -> tuple[Indices, Floats]:
+    """The nodes of some facets, once for each face that they lie on, and their projections."""
+    homes = points[rows[:, : points.shape[1]]].mean(axis=1)
+    labels = np.repeat(faces.surface.faces[faces.under(homes)], rows.shape[1])
+    first = np.unique([rows.ravel(), labels], axis=1, return_index=True)[1]
+    nodes = rows.ravel()[first]
+    return nodes, _on_faces(table, faces, centres, points[nodes], homes[first // rows.shape[1]])
+
+
 def _on_mesh(places: MeshPlaces, key: str, table: SupportTable) -> tuple[Indices, Floats]:
-    nodes, domain = np.flatnonzero(held_nodes(places, key, table)), places.domain
-    if table.kind == "clamp" or (table.kind == "pin" and (table.on is None or places.ground)):
-        return nodes, _along_axes(table, len(nodes), domain.dim)
-    with naming(f"{key}.kind"):
-        if table.on is None or places.ground is not None:
-            raise InputError(_NO_ROLLER)
-        if places.kind(table.on, boundary=True)[0] != domain.dim - 1:
-            raise InputError(_NO_FACES)
-        normals = unit(domain.with_ghosts(places.pressure(table.on, None)))
-        nodes = np.flatnonzero(normals.any(axis=1))
-        owned = nodes[nodes < domain.node_map.size_local]
-        points, ways = (
-            np.concatenate(domain.comm.allgather(a[owned])) for a in (domain.coordinates, normals)
+    held, domain = held_nodes(places, key, table), places.domain
+    if table.on is not None and places.ground is None and places.region(table.on).sliced:
+        raise InputError(
+            f"{key}.on: it passes between the nodes, and would hold only those that happen to lie "
+            "on it. Give a range that is a cell wide, or mesh along it."
         )
-        return nodes, _on_faces(table, domain.coordinates[nodes], normals[nodes], (points, ways))
-
-
-def _on_shape(
-    key: str, table: SupportTable, region: Selection, points: Floats, normals: Floats | None
-) -> Floats:
-    if table.kind == "clamp" or (table.kind == "pin" and table.on is None):
-        return _along_axes(table, *points.shape)
+    if _is_stated(table) or (table.kind == "pin" and places.ground):
+        return np.flatnonzero(held), _along_axes(table, int(held.sum()), domain.dim)
     with naming(f"{key}.kind"):
-        if normals is None or not region.on_boundary:
-            raise InputError(_NO_ROLLER if table.on is None else _NO_FACES)
-        surface = region.surface()
-        centres = surface.points[surface.facets].mean(axis=1)
-        heights, ways, _ = region.shape.project(centres, surface.faces)
-        return _on_faces(table, points, normals, (centres - heights[:, None] * ways, ways))
+        if table.on is None or places.ground is not None or places.shape is None:
+            raise InputError(_NO_ROLLER)
+        if not places.kind(table.on, boundary=True)[1]:
+            raise InputError(_NO_FACES)
+        region = places.region(table.on, boundary=True).entities
+        own = domain.coordinates[rows := domain.entity_nodes(region.dim, region.entities)]
+        # Every rank works on all facets, so that it knows each face at a node that it shares.
+        numbers = domain.node_map.local_to_global(np.arange(len(held), dtype=np.int32))
+        rows, corners = (np.concatenate(domain.comm.allgather(a)) for a in (numbers[rows], own))
+        used, first, rows = np.unique(rows, return_index=True, return_inverse=True)
+        triangles = as_simplices(region.dim, rows).reshape(-1, domain.dim)
+        points = corners.reshape(-1, domain.dim)[first]
+        centres = points[triangles].mean(axis=1)
+        nodes, projections = _on_facets(table, places.shape.true_faces, centres, triangles, points)
+    local = np.full(len(used), -1)
+    present = np.flatnonzero(held & np.isin(numbers, used))
+    local[np.searchsorted(used, numbers[present])] = present
+    return local[nodes][local[nodes] >= 0], projections[local[nodes] >= 0]
+
+
+def _centres(key: str, table: SupportTable, region: Selection) -> Floats:
+    """Those of the facets of a roller or a pin on the true shape."""
+    if not region.on_boundary:
+        raise InputError(f"{key}.kind: {_NO_ROLLER if table.on is None else _NO_FACES}")
+    return region.corners().mean(axis=1)
 
 
 def _on_grid(
@@ -116,8 +180,13 @@ def _on_grid(
 ) -> tuple[Quadrature, Indices, Floats, int]:
     region = held_region(places, key, table)
     with naming(key):
-        rule, cells, normals = grid.rule(region)
-    return rule, cells, _on_shape(key, table, region, rule.points, normals), region.dim
+        rule, cells = grid.rule(region)
+    if _is_stated(table):
+        return rule, cells, _along_axes(table, *rule.points.shape), region.dim
+    centres = _centres(key, table, region)
+    with naming(f"{key}.kind"):
+        held = _on_faces(table, grid.shape.true_faces, centres, rule.points, rule.points)
+    return rule, cells, held, region.dim
 
 
 def _on_part(places: ShapePlaces, key: str, table: SupportTable) -> tuple[Indices, Floats]:
@@ -125,9 +194,13 @@ def _on_part(places: ShapePlaces, key: str, table: SupportTable) -> tuple[Indice
     assert isinstance(mesh, Fitted)
     if region.points is not None:
         raise InputError(f"{key} is a point, which holds nothing of a continuum")
-    rows, faces = mesh.members(region)
-    numbers, faces = np.unique([rows.ravel(), np.repeat(faces, rows.shape[1])], axis=1)
-    points = mesh.points[numbers]
-    normals = mesh.shape.project(points, faces)[1] if region.on_boundary else None
-    nodes, projections = mesh.local[numbers], _on_shape(key, table, region, points, normals)
+    rows = mesh.members(region)
+    if _is_stated(table):
+        numbers = np.unique(rows)
+        projections = _along_axes(table, len(numbers), mesh.dim)
+    else:
+        centres, faces = _centres(key, table, region), mesh.shape.true_faces
+        with naming(f"{key}.kind"):
+            numbers, projections = _on_facets(table, faces, centres, rows, mesh.points)
+    nodes = mesh.local[numbers]
     return nodes[nodes >= 0], projections[nodes >= 0]

@@ -44,8 +44,8 @@ def write_design(path: Path, design: WholeDesign) -> None:
         grid.save(partial)
 
 
-def read_design(path: Path, name: str) -> tuple[Floats, Floats]:
-    """The cells' centres and their data of that name. For bars, both ends in a row."""
+def read_design(path: Path, name: str) -> tuple[Floats, Floats, Floats]:
+    """The cells' centres, their data of that name, and their box. For bars, both ends in a row."""
     try:
         grid = pyvista.read(path)
         density = np.array(grid.cell_data[name], dtype=float)
@@ -53,11 +53,12 @@ def read_design(path: Path, name: str) -> tuple[Floats, Floats]:
         raise InputError(f"{path} is not a whole VTU file with cell data {name!r}.") from None
     if "rbtofe_format" in grid.field_data and grid.field_data["rbtofe_format"][0] > FORMAT:
         raise InputError(f"{path} comes from a later version of rbtofe. Upgrade to read it.")
+    box = np.reshape(grid.bounds, (3, 2)).T
     if name != "area":
-        return np.array(grid.cell_centers().points), density
+        return np.array(grid.cell_centers().points), density, box
     if set(grid.celltypes) != {pyvista.CellType.LINE}:
         raise InputError(f"{path} holds other cells than bars.")
-    return np.array(grid.points[grid.cell_connectivity]).reshape(-1, 6), density
+    return np.array(grid.points[grid.cell_connectivity]).reshape(-1, 6), density, box
 
 
 def write_part(path: Path, part: WholePart) -> None:

@@ -136,19 +136,18 @@ class Fitted(Cells):
         numbers, rows = map(np.concatenate, zip(*parts, strict=True))
         return rows[np.argsort(numbers)]
 
-    def members(self, region: Selection) -> tuple[Indices, Indices]:
-        """The nodes of a region's outer facets or its cells, and their faces. Not collective."""
+    def members(self, region: Selection) -> Indices:
+        """The nodes of a region's outer facets or its cells. Not collective."""
         whole = self.whole
         if region.dim < self.dim:
-            chosen = region.facets(whole)
-            return self.all_facets[chosen], whole.faces[chosen]
+            return self.all_facets[region.facets(whole)]
         chosen = region.shares(whole.points[whole.cells].mean(axis=1), 1e-9 * self.size) > 0.5
-        return self.all_cells[chosen], np.zeros(chosen.sum(), int)
+        return self.all_cells[chosen]
 
     def nodes_in(self, region: Selection) -> Mask:
         """The local nodes of a region, however the cells lie."""
         if region.dim < self.dim:
-            return np.isin(self.numbers, self.members(region)[0])
+            return np.isin(self.numbers, self.members(region))
         inside = region.beyond(self.coordinates) <= self.tolerance
         if region.numbers is not None:
             inside &= self.mark(self.cell_nodes[region.shares(self.midpoints, 1.0) > 0].ravel())

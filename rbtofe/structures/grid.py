@@ -22,6 +22,7 @@ _PARTS = 3  # along each side of a brick, for a rule over a volume
 # the bricks that a curved face cuts, and slow the solver.
 _SPRING = 10.0
 _CHUNK = 4096
+_THIN_SAMPLES = 15  # a power of 2, for a volume that could pass between those points
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,18 @@ class Immersed:
         """See `Discretization`."""
         return self.rule(region)[0]
 
-    def rule(self, region: Selection) -> tuple[Quadrature, Indices, Floats | None]:
-        """The quadrature, the brick of each point, and on faces the true normals."""
-        grid, areas, normals = self.grid, None, None
-        if region.dim == 3:
+    def rule(self, region: Selection) -> tuple[Quadrature, Indices]:
+        """The quadrature, and the brick of each point."""
+        grid, areas = self.grid, None
+        if (
+            region.dim == 3
+            and region.box is not None
+            and np.ptp(region.box, axis=0).min() < self.size
+        ):
+            span, measure = region.samples(_THIN_SAMPLES)
+            own, cells = grid.locate(span)
+            points, weights = span[own], np.full(len(cells), measure / max(len(span), 1))
+        elif region.dim == 3:
             cells, points, weights = self._in_volume(region)
             span = np.vstack([points + side * grid.spacing / _PARTS for side in (-0.5, 0.5)])
         elif region.dim == 2:
@@ -60,18 +69,17 @@ class Immersed:
             span = surface.points[np.unique(surface.facets)]
             counts = np.round((self.nodes.upper - low) / grid.spacing).astype(int)
             corners = (surface.points[surface.facets] - low) / grid.spacing
-            facets, _, centres, areas = clip_to_bricks(corners, counts)
+            _, _, centres, areas = clip_to_bricks(corners, counts)
             points, areas = low + centres * grid.spacing, areas * grid.spacing.prod() / grid.spacing
             own, cells = grid.locate(points - 1e-3 * self.size * unit(areas))
             points, areas, weights = points[own], areas[own], np.linalg.norm(areas[own], axis=1)
-            normals = self.shape.project(points, surface.faces[facets[own]])[1]
         else:
             points, weights, span = scattered(region)
             self._require_inside(points)
             own, cells = grid.locate(points)
             points, weights = points[own], weights[own]
         values = grid.shape_functions(cells, points)
-        return Quadrature(points, weights, grid.bricks[cells], values, span, areas), cells, normals
+        return Quadrature(points, weights, grid.bricks[cells], values, span, areas), cells
 
     def _require_inside(self, points: Floats) -> None:
         for point in points[~self.shape.contains(points)][:100]:
@@ -105,7 +113,7 @@ class Immersed:
 
     def cells(self, region: Selection, least: float) -> Mask:
         """The owned bricks with more than that share of their material in a region, or on it."""
-        rule, cells, _ = self.rule(region)
+        rule, cells = self.rule(region)
         amounts = np.bincount(cells, rule.weights, len(self.nodes.volumes))
         return amounts > (least * self.nodes.volumes if region.dim == 3 else 0)
 
@@ -146,7 +154,7 @@ class Immersed:
     def material_centres(self) -> Floats:
         """About where the material of each owned brick lies: in a cut one, off its centre."""
         shape, shares = self.shape, self.grid.shares
-        rule, cells, _ = self.rule(Selection(shape, self.size, 2, np.flatnonzero(shape.outer)))
+        rule, cells = self.rule(Selection(shape, self.size, 2, np.flatnonzero(shape.outer)))
         assert rule.areas is not None
         table = np.zeros((len(shares), 7))
         np.add.at(

@@ -11,7 +11,7 @@ from scipy import spatial
 from rbtofe.geometry.clipping import enclosed_shares
 from rbtofe.geometry.mesh_shape import shape_of_mesh
 from rbtofe.geometry.rays import encloses, spans_across
-from rbtofe.geometry.selection import select
+from rbtofe.geometry.selecting import select
 from rbtofe.geometry.simplices import area_vectors, edges_of, measures
 from rbtofe.geometry.sources import create_box
 

@@ -1,0 +1,146 @@
+"""The shape that an STL file encloses. Nothing here is collective."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import spatial
+
+from rbtofe.common.arrays import Floats, Indices
+from rbtofe.common.errors import InputError
+from rbtofe.common.isolated import call_isolated
+from rbtofe.geometry.domain import describe_point
+from rbtofe.geometry.mesh_data import Group
+from rbtofe.geometry.patches import smooth_patches
+from rbtofe.geometry.rays import encloses
+from rbtofe.geometry.readers.elements import without_collapsed
+from rbtofe.geometry.shape import Shape, faceted_shape
+from rbtofe.geometry.shells import Shells, directed_sides
+from rbtofe.geometry.simplices import Simplices, area_vectors, components, row_numbers
+
+_RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
+_SOLID = re.compile(rb"^\s*solid\b([^\r\n]*)(.*?)^\s*endsolid", re.I | re.M | re.S)
+_VERTEX = re.compile(rb"vertex\s+(\S+)\s+(\S+)\s+(\S+)", re.I)
+_WELD = 1e-5  # of the diagonal: the loose ends of a seam that rounding has opened
+_MOST_NUMBERED = 200  # faces; a scan has thousands
+
+
+def read_stl(path: Path) -> Shape:
+    """One body, whose faces are the planes and smooth patches, numbered from the largest.
+
+    In a text file with several solids, each one's name is a group of faces.
+    """
+    corners, solids, names = _triangles(path.read_bytes())
+    surface = _outwards(_closed(corners, solids))
+    if len(Shells(surface).volumes) > 1:
+        try:
+            surface = call_isolated("rbtofe.geometry.readers.union", "united", surface)
+        except ChildProcessError as error:
+            raise InputError(f"its bodies could not be joined ({error}).") from None
+        surface = _welded(surface.points[surface.facets], surface.faces)
+    patches = smooth_patches(surface)
+    areas = np.bincount(
+        patches, np.linalg.norm(area_vectors(surface.points, surface.facets), axis=1)
+    )
+    faces = 1 + np.argsort(np.argsort(-areas.astype(np.float32), kind="stable"))[patches]
+    groups = [
+        Group((name,), 2, np.unique(faces[surface.faces == at]))
+        for at, name in enumerate(names)
+        if name and len(names) > 1
+    ]
+    numbers = range(1, min(len(areas), _MOST_NUMBERED) + 1)
+    groups += [Group((f"surface {number}",), 2, np.array([number])) for number in numbers]
+    groups.append(Group(("solid 1",), 3, np.array([1])))
+    return faceted_shape(replace(surface, faces=faces), tuple(groups))
+
+
+def _triangles(raw: bytes) -> tuple[Floats, Indices, list[str]]:
+    """Their corners, the place of each one's solid among the names, and those."""
+    count, names = int.from_bytes(raw[80:84], "little"), [""]
+    # A binary file's header may begin with "solid" too, so its length decides.
+    if 0 <= len(raw) - 84 - count * _RECORD.itemsize < _RECORD.itemsize:
+        corners = np.frombuffer(raw, _RECORD, count, 84)["corners"].astype(float)
+        solids = np.zeros(count, int)
+    else:
+        found = _SOLID.findall(raw.removeprefix(b"\xef\xbb\xbf"))
+        labels = [name.decode(errors="replace").strip() for name, _ in found]
+        names = [*dict.fromkeys(labels)]
+        try:
+            parts = [np.array(_VERTEX.findall(text), float).reshape(-1, 3, 3) for _, text in found]
+            corners = np.concatenate(parts)
+        except ValueError:
+            raise InputError("it is not a whole STL file. Export it again.") from None
+        solids = np.repeat([*map(names.index, labels)], [*map(len, parts)])
+    if len(corners) < 4 or not np.isfinite(corners).all():
+        raise InputError("it holds no closed surface of finite triangles. Export it again.")
+    return corners, solids, names
+
+
+def _welded(corners: Floats, labels: Indices) -> Simplices:
+    """On shared points, with each triangle once. Two that face each other are no surface."""
+    points, facets = np.unique(corners.reshape(-1, 3) + 0.0, axis=0, return_inverse=True)
+    rows = without_collapsed(np.column_stack([facets.reshape(-1, 3), -1 - labels]))
+    facets, numbers = rows[:, :3], row_numbers(rows[:, :3])
+    ways = np.sign(facets - np.roll(facets, 1, axis=1)).sum(axis=1)
+    agreeing = np.flatnonzero(np.sign(np.bincount(numbers, ways))[numbers] == ways)
+    kept = np.sort(agreeing[np.unique(numbers[agreeing], return_index=True)[1]])
+    used, facets = np.unique(facets[kept], return_inverse=True)
+    return Simplices.surface(points[used], facets.reshape(-1, 3), -1 - rows[kept, 3])
+
+
+def _open_sides(surface: Simplices) -> Indices:
+    sides, numbers, _ = directed_sides(surface.facets)
+    return sides[np.bincount(numbers)[numbers] % 2 == 1]
+
+
+def _closed(corners: Floats, labels: Indices) -> Simplices:
+    surface = _welded(corners, labels)
+    if len(loose := np.unique(_open_sides(surface))):
+        points, reach = (
+            surface.points.copy(),
+            _WELD * np.linalg.norm(np.ptp(surface.points, axis=0)),
+        )
+        pairs = spatial.KDTree(points[loose]).query_pairs(reach, output_type="ndarray")
+        places = components(len(loose), *pairs.T)
+        points[loose] = points[loose[np.unique(places, return_index=True)[1][places]]]
+        surface = _welded(points[surface.facets], surface.faces)
+    if not len(surface.facets):
+        raise InputError("it encloses no volume.")
+    if len(sides := _open_sides(surface)):
+        raise InputError(
+            f"its surface is not closed: {len(sides):,} edges border a hole or an inner wall, one "
+            f"at {describe_point(surface.points[sides[0]].mean(axis=0))}. Repair it, or give STEP."
+        )
+    return surface
+
+
+def _outwards(surface: Simplices) -> Simplices:
+    """The file's own orientation counts where it is consistent. Else nesting decides."""
+    count, (_, numbers, ways) = len(surface.facets), directed_sides(surface.facets)
+    order = np.argsort(numbers, kind="stable")
+    first, second = order[np.bincount(numbers)[numbers[order]] == 2].reshape(-1, 2).T
+    clash = ways[first] == ways[second]
+    if not clash.any():
+        return _turned(surface, np.full(count, Shells(surface).volumes.sum() < 0))
+    # Each facet stands twice, as it is and turned over, and is linked to what agrees with it.
+    ends = (
+        first // 3 + count * np.array([[0], [1]]),
+        second // 3 + count * np.array([clash, ~clash]),
+    )
+    plain, turned = np.split(components(2 * count, *map(np.ravel, ends)), 2)
+    if np.any(plain == turned):
+        raise InputError("its surface has no inside and outside. Repair it, or give STEP.")
+    surface = _turned(surface, turned < plain)
+    shells = Shells(surface)
+    each = range(len(shells.volumes))
+    marks = np.array([shells.corners(shell)[0].mean(axis=0) for shell in each])
+    inside = np.array([encloses(shells.corners(shell), marks) for shell in each])
+    cavity = (inside.sum(axis=0) - inside.diagonal()) % 2 == 1
+    return _turned(surface, (cavity != (shells.volumes < 0))[shells.labels])
+
+
+def _turned(surface: Simplices, chosen: np.ndarray) -> Simplices:
+    return replace(
+        surface, facets=np.where(chosen[:, None], surface.facets[:, ::-1], surface.facets)
+    )

@@ -1,0 +1,88 @@
+"""The closed shells of a surface, and the pieces that they bound. Nothing here is collective."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats, Indices
+from rbtofe.geometry.closest import FacetTree
+from rbtofe.geometry.rays import encloses
+from rbtofe.geometry.simplices import SIDES, Simplices, area_vectors, components, row_numbers, unit
+
+
+def directed_sides(facets: Indices) -> tuple[Indices, Indices, Indices]:
+    """Every side of every facet in turn: its nodes, its number, and the way that it runs, ±1."""
+    if facets.shape[1] == 2:
+        return facets.reshape(-1, 1), facets.ravel(), np.tile([1, -1], len(facets))
+    sides = facets[:, SIDES[3]].reshape(-1, 2)
+    return sides, row_numbers(sides), np.sign(sides[:, 1] - sides[:, 0])
+
+
+@dataclass(frozen=True)
+class Shells:
+    """Those of a closed surface that faces outwards."""
+
+    surface: Simplices
+
+    @cached_property
+    def labels(self) -> Indices:
+        """Each facet's shell. Where four meet on a side, two with material between them join."""
+        points, facets, dim = self.surface.points, self.surface.facets, self.surface.dim
+        sides, numbers, ways = directed_sides(facets)
+        order, counts = np.argsort(numbers, kind="stable"), np.bincount(numbers)
+        starts = np.cumsum(counts) - counts
+        links = [order[starts[counts == 2, None] + np.arange(2)] // dim]
+        for number in np.flatnonzero(counts > 2):
+            meeting = order[starts[number] : starts[number] + counts[number]]
+            own, ends = meeting // dim, points[sides[meeting[0]]]
+            arms, along = points[facets[own]].mean(axis=1) - ends[0], unit(ends[-1] - ends[0])
+            arms = unit(arms - np.outer(arms @ along, along))
+            inwards = -unit(area_vectors(points, facets[own]))
+            turns = (np.arctan2(inwards @ arms.T, arms @ arms.T) - 1e-6) % (2 * np.pi)
+            turns[ways[meeting, None] == ways[meeting]] = np.inf
+            links.append(np.column_stack([own, own[turns.argmin(axis=1)]]))
+        return components(len(facets), *np.concatenate(links).T)
+
+    @cached_property
+    def volumes(self) -> Floats:
+        """What each encloses; negative for a cavity."""
+        points, facets = self.surface.points, self.surface.facets
+        origins = points[facets[np.unique(self.labels, return_index=True)[1], 0]]
+        arms = points[facets[:, 0]] - origins[self.labels]
+        cones = np.sum(arms * area_vectors(points, facets), axis=1) / self.surface.dim
+        return np.bincount(self.labels, cones)
+
+    def corners(self, shell: int | np.integer) -> Floats:
+        """Those of one shell's facets."""
+        return self.surface.points[self.surface.facets[self.labels == shell]]
+
+    @cached_property
+    def pieces(self) -> Indices:
+        """The shells that are the outsides of pieces."""
+        return np.flatnonzero(self.volumes > 0)
+
+    def piece_of(self, points: Floats) -> Indices:
+        """For points in or on the material, the place of their piece among `pieces`."""
+        if len(self.pieces) == 1 or not len(points):
+            return np.zeros(len(points), int)
+        owners = np.searchsorted(self.pieces, np.arange(len(self.volumes)))
+        cavities = np.flatnonzero(self.volumes <= 0)
+        marks = np.reshape(
+            [self.corners(each)[0].mean(axis=0) for each in cavities], (-1, points.shape[1])
+        )
+        for place in np.argsort(-self.volumes[self.pieces]):  # the smallest round a cavity owns it
+            owners[cavities[encloses(self.corners(self.pieces[place]), marks)]] = place
+        tree = FacetTree(self.surface.points[self.surface.facets])
+        return owners[self.labels[tree.query(points)[0]]]
+
+    def joint(self) -> Floats:
+        """The points that some two pieces share, though no face; none if there are no such."""
+        outer = np.isin(self.labels, self.pieces)
+        facets, count = self.surface.facets[outer], len(self.volumes)
+        nodes, shells = np.divmod(
+            np.unique(facets * np.int64(count) + self.labels[outer, None]), count
+        )
+        shared = np.flatnonzero(np.diff(nodes) == 0)
+        pairs = shells[shared] * count + shells[shared + 1]
+        return self.surface.points[nodes[shared[pairs == pairs[:1]]]]

@@ -1,0 +1,78 @@
+"""The check that every load passes: its resultant against the exact region's. Collective."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from rbtofe.common.errors import InputError, naming
+from rbtofe.common.parallel import total, warn
+from rbtofe.geometry.domain import describe_point
+from rbtofe.geometry.regions import is_named
+from rbtofe.geometry.selecting import select
+from rbtofe.geometry.selection import Selection
+from rbtofe.problem.places import MeshPlaces, Places
+from rbtofe.problem.schema import LoadTable
+from rbtofe.structures.fitted import Fitted
+
+# The share of a region that elements may seem to lack, by their flat facets and by sampling.
+_LOST_FACE, _LOST_VOLUME = 0.01, 0.03
+_GROSS = 0.25  # more than coarse cells explain
+
+
+def resultant_factor(places: Places, key: str, table: LoadTable) -> float:
+    """The factor that gives a load on some elements the resultant that it has on the true shape.
+
+    A total force or moment needs none, but its line of action is checked all the same.
+
+    Raises:
+        InputError: The elements lack so much of the region that it would be another problem.
+    """
+    if table.on is None or (region := _exact_region(places, table)) is None:
+        return 1.0
+    nodes, exact = places.nodes, region.moments
+    with naming(f"{key}.on"):
+        shares = places.measure(table.on, None, table.acts_on_faces)
+    arms = nodes.coordinates[: len(shares)] - exact.centre
+    size, *moment = total(nodes.comm, [shares.sum(), *shares @ arms])
+    kept, shift = size / exact.measure, np.array(moment) / size
+    is_total = table.force is not None or table.moment is not None
+    off = max(0 if is_total else abs(kept - 1), float(np.linalg.norm(shift)) / exact.diagonal)
+    slack = _LOST_FACE if region.on_boundary else _LOST_VOLUME
+    words = (
+        f"{kept:.1%} of the region that {key} acts on, centred at "
+        f"{describe_point(exact.centre + shift)} for {describe_point(exact.centre)}"
+    )
+    if isinstance(places, MeshPlaces):
+        if table.pressure is not None:  # the facets of a bore have less area, but the same thrust
+            push = total(nodes.comm, places.pressure(table.on, None).sum(axis=0))
+            off = float(np.linalg.norm(push + exact.area)) / exact.measure
+        if off > _GROSS:
+            raise InputError(f"the cells have {words}. Use a smaller size.")
+        if off > slack:
+            warn(nodes.comm, f"the cells have {words}. A smaller size follows it better.")
+        return 1.0
+    if not isinstance(places.elements, Fitted):
+        if off > _GROSS:
+            raise InputError(f"the bricks have {words}. Use a smaller size.")
+        return 1.0 if is_total else 1 / kept
+    if kept < 1 - slack and not (is_total and places.given and kept > _GROSS):
+        raise InputError(f"the part has {words}")
+    if kept < 1 - slack:
+        warn(nodes.comm, f"the part has {words}. That takes all of the load.")
+    return 1.0 if is_total else 1 / min(kept, 1)
+
+
+def _exact_region(places: Places, table: LoadTable) -> Selection | None:
+    """The outer faces or the volume on the true shape; None if the elements are all there is."""
+    assert table.on is not None
+    region, boundary = None, table.acts_on_faces
+    dim, outer = places.kind(table.on, boundary)
+    if not outer and dim < places.nodes.dim:
+        return None
+    if not isinstance(places, MeshPlaces):
+        return places.region(table.on, boundary)
+    drawn = places.drawn_shape if table.force is None and table.moment is None else None
+    if (shape := drawn or (None if is_named(table.on) else places.shape)) is not None:
+        with suppress(InputError):  # a range may find nodes of the mesh that the shape lacks
+            region = select(shape, places.domain.cell_size, table.on, boundary)
+    return region if region and (region.dim, region.on_boundary) == (dim, outer) else None
