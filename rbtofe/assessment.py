@@ -4,8 +4,8 @@ from pathlib import Path
 
 from rbtofe.common.errors import InputError, SolverError
 from rbtofe.common.progress import showing
-from rbtofe.geometry.domain import Domain, describe_point
-from rbtofe.problem.given import as_cells, filled_shares, is_part_file, read_given
+from rbtofe.geometry.domain import Domain
+from rbtofe.problem.given import as_cells, describe_spans, filled_shares, is_part_file, read_given
 from rbtofe.problem.model import Setup
 from rbtofe.results.part_files import read_part
 from rbtofe.results.stored import read_density
@@ -33,10 +33,6 @@ def stored_design(setup: Setup, study: Study, source: Path) -> Design:
         contour, mesh = fitter.given(part, mesh)
         geometry.require_found(fitter.elements(contour, mesh))
     except (InputError, SolverError) as error:
-        low, high = part.skin.points.min(axis=0), part.skin.points.max(axis=0)
-        raise InputError(
-            f"{source.name}: {str(error).rstrip('.')}. The part spans {describe_point(low)} to "
-            f"{describe_point(high)}, and the domain {describe_point(cells.lower)} to "
-            f"{describe_point(cells.upper)}."
-        ) from None
+        cause = str(error).rstrip(".")
+        raise InputError(f"{source.name}: {cause}. {describe_spans(part, cells)}") from None
     return Design(shares, False, given=(contour, mesh))

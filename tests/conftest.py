@@ -9,6 +9,8 @@ from threadpoolctl import threadpool_limits
 import rbtofe
 from rbtofe.problem.model import build_model
 
+from support import ROOT, launch, on_root
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 threadpool_limits(1)
@@ -34,3 +36,12 @@ def build():
     yield create
     for model in models:
         model.destroy()
+
+
+@pytest.fixture(scope="session")
+def formats(tmp_path_factory):
+    """A folder with one part in every format, as write_formats.py makes it."""
+    folder = MPI.COMM_WORLD.bcast(tmp_path_factory.mktemp("formats"))
+    done = on_root(lambda: launch(ROOT / "tests" / "write_formats.py", cwd=folder))
+    assert done.returncode == 0, done.stderr
+    return folder

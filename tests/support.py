@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import rbtofe
 from rbtofe.reliability import RandomVector
 
 ROOT = Path(__file__).parents[1]
@@ -136,3 +137,76 @@ def read_stl(path):
         np.sort(starts * starts.size + ends), np.sort(ends * starts.size + starts)
     )
     return np.linalg.det(corners - corners[0, 0]).sum() / 6
+
+
+def on_root(task):
+    """Run a task on rank 0 before any rank goes on."""
+    return WORLD.bcast(task() if WORLD.rank == 0 else None)
+
+
+def write_stl(path, corners):
+    """A binary file whose header begins as that of a text file does."""
+    rows = np.zeros(len(corners), "3f4, (3, 3)f4, u2")
+    rows["f1"] = corners
+    head = b"solid part".ljust(80) + len(rows).to_bytes(4, "little")
+    on_root(lambda: path.write_bytes(head + rows.tobytes()))
+    return path
+
+
+def block(low, high):
+    """The corners of the twelve triangles of a box, facing out."""
+    corners = np.where(np.arange(8)[:, None] >> np.arange(3) & 1, high, low).astype(float)
+    loops = np.array(
+        [[0, 2, 3, 1], [4, 5, 7, 6], [0, 1, 5, 4], [2, 6, 7, 3], [0, 4, 6, 2], [1, 3, 7, 5]]
+    )
+    return corners[loops[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)]
+
+
+def write_deck(path, points, blocks, more=""):
+    """An Abaqus deck of some elements by type, on nodes that are counted from 0."""
+    lines, count = (
+        [
+            "*NODE",
+            *(
+                ", ".join(map(repr, [n + 1, *row]))
+                for n, row in enumerate(np.asarray(points, float).tolist())
+            ),
+        ],
+        0,
+    )
+    for kind, rows in blocks.items():
+        lines.append(f"*ELEMENT, TYPE={kind}")
+        lines += [
+            ", ".join(map(str, [count + n + 1, *np.add(row, 1)])) for n, row in enumerate(rows)
+        ]
+        count += len(rows)
+    return write(path, "\n".join(lines) + "\n" + more)
+
+
+def bricks(counts, low=0, high=1):
+    """The points of a 3D grid, and its hexahedra in the order of a deck."""
+    shape = np.add(counts, 1)
+    points = low + np.indices(shape).reshape(3, -1).T / counts * np.subtract(high, low)
+    round_ = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
+    steps = np.indices(counts).reshape(3, -1).T[:, None] + np.vstack(
+        [round_, np.add(round_, [0, 0, 1])]
+    )
+    return points, np.ravel_multi_index(steps.T, shape).T
+
+
+def pulled(geometry, length=2, **tables):
+    """A bar along x under a unit force, whose compliance is its length over its section."""
+    return {
+        "domain": {"geometry": str(geometry)},
+        "material": {"young": 1, "poisson": 0},
+        "support": [{"on": {"x": 0}}],
+        "load": [{"on": {"x": length}, "force": [1, 0, 0]}],
+        "limit": {"energy": {"response": "compliance", "max": 100}},
+        "output": {"part": False},
+    } | tables
+
+
+def solid_response(tables, overrides=None):
+    """The volume of the solid part, and the first limit's response."""
+    summary = rbtofe.assess(rbtofe.load(tables, overrides), 1).summary
+    return summary["volume"], next(iter(summary["limits"].values()))["at_mean"]

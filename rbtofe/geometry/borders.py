@@ -32,6 +32,10 @@ class Border:
     thin: bool = False
     axis: int | None = None
 
+    def slack(self, size: float) -> float:
+        """The distance within which a point is on it, among cells of that size."""
+        return SLACK * min(size, self.radius / 2)
+
     def is_shallow(self, inside: Floats, nodes: Floats, size: float) -> bool:
         """Whether a region has no depth under it, by some points of it and the nodes among them.
 

@@ -12,9 +12,9 @@ SMOOTH = np.radians(40)
 _COPLANAR = np.radians(0.05)
 _WIDE = 4  # times the area of any facet beside it: a plane, and no strip of a cylinder
 _FEWEST_NEIGHBOURS, _MOST_RINGS = {2: 5, 3: 15}, 5
-_RIDGE = (
-    1e-9  # it picks the flattest of the quadrics that fit, as where all nodes lie on two circles
-)
+# A ridge picks the flattest of the quadrics that fit, as where all nodes lie on two circles. Terms
+# that are no more than the rounding of the coordinates fit nothing.
+_RIDGE, _ROUNDING = 1e-9, 1e-6
 
 
 def smooth_patches(surface: Simplices) -> Indices:
@@ -97,20 +97,22 @@ def _quadrics(points: Floats, facets: Indices, nodes: Indices) -> tuple[Floats, 
     """The gradient g and Hessian H at some nodes of the q(d) = g·d + ½ dᵀH d that best vanishes."""
     dim, rough = points.shape[1], np.zeros(points.shape)
     np.add.at(rough, facets, area_vectors(points, facets)[:, None])
-    # The rows of each frame are the rough normal, and then the tangents.
-    frames = np.linalg.svd(unit(rough[nodes])[:, None])[2]
-    frames[:, 0] = unit(rough[nodes])
     rows, others = _rings(facets, nodes, len(points))
-    offsets = np.einsum("pij,pj->pi", frames[rows], points[others] - points[nodes[rows]])
+    sums = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
+    normals, offsets = unit(rough[nodes]), points[others] - points[nodes[rows]]
+    # The rows of a frame are the rough normal, and the tangents along and across long facets.
+    level = offsets - normals[rows] * np.sum(offsets * normals[rows], axis=1, keepdims=True)
+    scatter = sums @ (level[:, :, None] * level[:, None]).reshape(len(rows), -1)
+    frames = np.linalg.eigh(scatter.reshape(-1, dim, dim))[1].mT
+    frames[:, 0] = normals
+    offsets = np.einsum("pij,pj->pi", frames[rows], offsets)
     lengths, upper = np.linalg.norm(offsets, axis=1, keepdims=True), np.triu_indices(dim)
     terms = np.hstack([offsets, offsets[:, upper[0]] * offsets[:, upper[1]]]) / lengths
-    sums = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
     products = np.stack([sums @ (terms * column[:, None]) for column in terms.T], axis=1)
     gram, known = products[:, 1:, 1:], -products[:, 1:, :1]
-    # Terms are scaled by the reach of the neighbours, so that one of mere rounding stays small.
     reach = (sums @ lengths) / (sums @ np.ones_like(lengths))
-    ridges = _RIDGE * np.einsum("nii->ni", gram) + (_RIDGE * reach) ** 2 * 1e6
-    ridges[:, : dim - 1] = _RIDGE**2
+    ridges = _RIDGE * np.einsum("nii->ni", gram) + (_ROUNDING * reach) ** 2
+    ridges[:, : dim - 1] = _ROUNDING**4
     fitted = np.linalg.solve(gram + ridges[:, :, None] * np.eye(ridges.shape[1]), known)[..., 0]
     slopes = np.hstack([np.ones((len(nodes), 1)), fitted[:, : dim - 1]])
     halves = np.zeros((len(nodes), dim, dim))

@@ -131,7 +131,7 @@ class Selection:
             if border.thin:
                 chosen &= border.distance(mesh.points)[mesh.facets].max(axis=1) <= self._slack
             else:
-                chosen &= border.distance(corners.mean(axis=1)) <= SLACK * self.size
+                chosen &= border.distance(corners.mean(axis=1)) <= border.slack(self.size)
         return chosen
 
     @property
@@ -151,7 +151,7 @@ class Selection:
                     break
                 mesh = mesh.halved(edges[long])
             edges, distances = self._edges_near(mesh), border.distance(mesh.points)
-            signs = np.sign(distances) * (np.abs(distances) > SLACK * self.size)
+            signs = np.sign(distances) * (np.abs(distances) > border.slack(self.size))
             edges = edges[signs[edges].prod(axis=1) < 0]
             mesh = mesh.bisected(edges, crossings(mesh.points[edges], border.distance))
         return mesh

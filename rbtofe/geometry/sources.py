@@ -22,6 +22,7 @@ from rbtofe.geometry.domain import Domain, Region
 from rbtofe.geometry.gate import conforming, require_sound, require_volume
 from rbtofe.geometry.mesh_data import BYTES_PER_CELL, MESH_SUFFIXES, SIZE_REMEDY, Group, MeshData
 from rbtofe.geometry.mesh_shape import shape_of_mesh
+from rbtofe.geometry.readers.files import TEXT_SUFFIXES, read_mesh
 from rbtofe.geometry.readers.stl import read_stl
 from rbtofe.geometry.refinement import refine_uniformly
 from rbtofe.geometry.shape import Shape
@@ -95,6 +96,8 @@ def _read_whole(
             suffix = ".msh" if file.read(100).lstrip().startswith(b"(") else ""  # Fluent's
     if suffix not in MESH_SUFFIXES:
         return _call_gmsh("gmsh_model", "read_gmsh", path, size, parameters, room, numbered)
+    if suffix in TEXT_SUFFIXES:
+        return read_mesh(path)
     try:
         return call_isolated("rbtofe.geometry.readers.files", "read_mesh", path)
     except (ChildProcessError, ImportError) as error:

@@ -16,6 +16,7 @@ from rbtofe.geometry.simplices import Simplices
 from rbtofe.geometry.sources import fill_facets, fill_geometry, load_shape
 from rbtofe.problem.fitted import PartGeometry
 
+_ANY_SIZE, _LARGEST = 1e20, 3  # the last in times the domain
 _MISFIT = 0.01  # of a plate's volume or thickness
 _MOST_LOST = 0.05  # of a part's volume, in the cells that stand for it
 
@@ -33,16 +34,42 @@ def read_given(
 ) -> tuple[Shape, Simplices]:
     """The part's own shape and cells of about that size in it; replicated."""
     comm, dim = geometry.comm, geometry.domain.dim
-    solid = None if path.suffix.lower() in MESH_SUFFIXES else load_shape(comm, path, {}, True)
-    if solid is not None and (dim == 2 or solid[0].faceted):
-        with naming(path.name):
-            shape = solid[0] if dim == 3 else _outline(solid[0], geometry.spec.domain.thickness)
-            return shape, fill_facets(comm, shape, size, timeout)
+    if path.suffix.lower() not in MESH_SUFFIXES:
+        # A drawing in the plane has no surface alone, but can be filled with a few cells.
+        found = load_shape(comm, path, {}, True) or fill_geometry(
+            comm, path, {}, _ANY_SIZE, timeout
+        )
+        if found is not None:
+            with naming(path.name):
+                shape = _fitting(found[0], geometry)
+                if shape.faceted:
+                    return shape, fill_facets(comm, shape, size, timeout)
     if (filled := fill_geometry(comm, path, {}, size, timeout)) is None:
         raise InputError(f"{path.name}: it gives no tetrahedra. Give the part as STEP or STL.")
     if filled[0].dim != dim:
         raise InputError(f"{path.name}: it is {filled[0].dim}D, but the domain is {dim}D.")
     return filled
+
+
+def _fitting(shape: Shape, geometry: PartGeometry) -> Shape:
+    """In the domain's dimension; refused if it is of another size. Not collective."""
+    domain = geometry.domain
+    if shape.dim > domain.dim:
+        shape = _outline(shape, geometry.spec.domain.thickness)
+    if np.ptp(shape.skin.points, axis=0).max() > _LARGEST * np.max(domain.upper - domain.lower):
+        raise InputError(f"it is far larger than the domain. {describe_spans(shape, domain)}")
+    return shape
+
+
+def describe_spans(part: Shape, domain: Domain) -> str:
+    """A sentence that shows a slip in a part's units or place. Not collective."""
+    corners = (
+        part.skin.points.min(axis=0),
+        part.skin.points.max(axis=0),
+        domain.lower,
+        domain.upper,
+    )
+    return "The part spans {} to {}, and the domain {} to {}.".format(*map(describe_point, corners))
 
 
 def _outline(plate: Shape, thickness: float) -> Shape:
@@ -77,10 +104,9 @@ def as_cells(cells: Domain, shares: Floats, part: Shape, reason: str) -> Floats:
     kept = float(total(comm, density @ cells.volumes)) / part.measure()
     words = f"the cells that stand for the part have {kept:.1%} of its volume"
     if abs(kept - 1) > _MOST_LOST:
-        low, high = (describe_point(f(part.skin.points, axis=0)) for f in (np.min, np.max))
         raise InputError(
-            f"{words}. It spans {low} to {high}. Check its units and its place, or use "
-            f"smaller cells. They judge it because {reason}."
+            f"{words}. {describe_spans(part, cells)} Smaller cells would follow it better. They "
+            f"judge it because {reason}."
         )
     warn(comm, f"--design: {words}, and they judge it because {reason}.")
     return density

@@ -38,10 +38,9 @@ def resultant_factor(places: Places, key: str, table: LoadTable) -> float:
     is_total = table.force is not None or table.moment is not None
     off = max(0 if is_total else abs(kept - 1), float(np.linalg.norm(shift)) / exact.diagonal)
     slack = _LOST_FACE if region.on_boundary else _LOST_VOLUME
-    words = (
-        f"{kept:.1%} of the region that {key} acts on, centred at "
-        f"{describe_point(exact.centre + shift)} for {describe_point(exact.centre)}"
-    )
+    digits = 5 - int(np.log10(exact.diagonal))
+    centre, wanted = (describe_point(np.round(exact.centre + s, digits)) for s in (shift, 0))
+    words = f"{kept:.1%} of the region that {key} acts on, centred at {centre} for {wanted}"
     if isinstance(places, MeshPlaces):
         if table.pressure is not None:  # the facets of a bore have less area, but the same thrust
             push = total(nodes.comm, places.pressure(table.on, None).sum(axis=0))

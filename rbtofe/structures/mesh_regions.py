@@ -86,8 +86,9 @@ def _with_shallow_as_thin(
     inside = nodes
     if _any_shallow(domain, stated, nodes):
         pinned = any(each.thin for each in stated)
-        region = _within(domain, outer if pinned else cells, stated)
-        inside = nodes if region is None or region.rule is None else region.rule.span
+        region = _within(domain, outer if pinned else cells, stated, rough=True)
+        if region is not None and region.rule is not None:
+            inside = np.vstack([region.rule.span, region.rule.points])
     if not domain.comm.allreduce(len(inside)):
         return tuple(stated)
     deep = [not each.is_shallow(inside, nodes, domain.cell_size) for each in stated]
@@ -148,8 +149,13 @@ def _widened(distance: Callable[[Floats], Floats], width: float, points: Floats)
     return distance(points) - width
 
 
-def _within(domain: Domain, among: Region, borders: Sequence[Border]) -> MeshRegion | None:
-    """The entities that lie wholly within the thin borders, cut down by the others; if any."""
+def _within(
+    domain: Domain, among: Region, borders: Sequence[Border], rough: bool = False
+) -> MeshRegion | None:
+    """The entities that lie wholly within the thin borders, cut down by the others; if any.
+
+    A `rough` cut follows a curved border by chords as long as its radius.
+    """
     rows, slack = domain.entity_nodes(among.dim, among.entities), domain.tolerance
     near, whole = np.ones(len(rows), bool), np.ones(len(rows), bool)
     for border in borders:
@@ -165,7 +171,7 @@ def _within(domain: Domain, among: Region, borders: Sequence[Border]) -> MeshReg
     cut = np.flatnonzero(near & ~whole)
     corners = domain.coordinates[rows[cut]]
     cutting = [each for each in borders if not each.thin]
-    parents, pieces = _clip(among.dim, corners, cutting) if len(cut) else (cut, None)
+    parents, pieces = _clip(among.dim, corners, cutting, rough) if len(cut) else (cut, None)
     chosen = np.union1d(np.flatnonzero(whole), cut[parents])
     counts = domain.comm.allreduce(np.array([len(chosen), len(parents)]))
     if not counts[0]:
@@ -195,7 +201,9 @@ def _placed(corners: Floats, places: Floats) -> Floats:
     return values.reshape(*places.shape[:2], count) @ corners
 
 
-def _clip(dim: int, corners: Floats, borders: Sequence[Border]) -> tuple[Indices, Floats]:
+def _clip(
+    dim: int, corners: Floats, borders: Sequence[Border], rough: bool
+) -> tuple[Indices, Floats]:
     """Simplices in reference coordinates that fill what is inside, and the entity of each.
 
     Not collective.
@@ -211,7 +219,8 @@ def _clip(dim: int, corners: Floats, borders: Sequence[Border]) -> tuple[Indices
     for border in borders:
         done = [(parents[:0], pieces[:0])]
         longest = np.minimum(
-            border.radius / _CHORDS[dim], np.where(warped, sizes / _WARPED_PIECES, np.inf)
+            border.radius / (1 if rough else _CHORDS[dim]),
+            np.where(warped & (not rough), sizes / _WARPED_PIECES, np.inf),
         )
         while len(parents):
             points, each = _placed(corners[parents], pieces), np.arange(len(parents))
@@ -260,7 +269,9 @@ def _rule(
     whole = len(owners) - len(pieces)
     owners = np.concatenate([np.repeat(owners[:whole], len(start)), owners[whole:]])
     pieces = np.concatenate([np.tile(start, (whole, 1, 1)), pieces])
-    marks, weights = basix.make_quadrature(SHAPES[dim, dim + 1], 2 if len(start) == 1 else dim + 1)
+    marks, weights = basix.make_quadrature(
+        SHAPES[dim, dim + 1], 2 if len(start) == 1 else max(dim, 2)
+    )
     spans = pieces[:, 1:] - pieces[:, :1]
     places = (pieces[:, :1] + marks @ spans).reshape(-1, dim)
     shares = np.outer(np.abs(np.linalg.det(spans)), weights).ravel()

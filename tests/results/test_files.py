@@ -75,8 +75,8 @@ def test_a_result_is_kept_unless_forced_and_even_then_until_the_input_is_good(fo
         rbtofe.optimize(rbtofe.load(beam(), {"load.0.at": [9, 9]}), folder, force=True)
     with pytest.raises(rbtofe.InputError, match="cannot write"):
         rbtofe.optimize(rbtofe.load(beam()), folder / "summary.json" / "below")
-    with pytest.raises(rbtofe.InputError, match="another mesh"):
-        rbtofe.assess(rbtofe.load(beam(), {"domain.cells": [12, 24]}), folder)
+    with pytest.raises(rbtofe.InputError, match="another domain"):
+        rbtofe.assess(rbtofe.load(beam(), {"domain.box": [2, 2]}), folder)
     assert (folder / "summary.json").read_text() == before
 
 
@@ -124,7 +124,7 @@ def test_a_design_written_in_parallel_alone_is_assessed_on_any_ranks(cell_type, 
     for comm, design in ((WORLD, folder), (MPI.COMM_SELF, folder / "design.xdmf")):
         again = rbtofe.assess(rbtofe.load(problem.tables, comm=comm), design).summary
         assert again["limits"]["a"]["at_mean"] == pytest.approx(summary["limits"]["a"]["at_mean"])
-    with pytest.raises(rbtofe.InputError, match="another mesh"):
+    with pytest.raises(rbtofe.InputError, match="another domain"):
         rbtofe.assess(rbtofe.load(problem.tables, {"domain.box.0": 2.1}), folder)
 
 

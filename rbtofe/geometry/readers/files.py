@@ -1,4 +1,4 @@
-"""Read a mesh file by its suffix. Runs in a process of its own: h5py and PETSc clash."""
+"""Read a mesh file by its suffix. Nothing here is collective."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,6 +14,8 @@ from rbtofe.geometry.readers.nastran import read_nastran
 from rbtofe.geometry.readers.tagged import read_vtu, read_with_meshio
 from rbtofe.geometry.readers.universal import read_universal
 
+# The others need a process of their own, since h5py and VTK clash with PETSc.
+TEXT_SUFFIXES = (".inp", ".bdf", ".nas", ".unv")
 _READERS: dict[str, Callable[[Path], FileMesh]] = {
     ".inp": read_abaqus,
     ".bdf": read_nastran,

@@ -23,6 +23,7 @@ _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", 
 _SOLID = re.compile(rb"^\s*solid\b([^\r\n]*)(.*?)^\s*endsolid", re.I | re.M | re.S)
 _VERTEX = re.compile(rb"vertex\s+(\S+)\s+(\S+)\s+(\S+)", re.I)
 _WELD = 1e-5  # of the diagonal: the loose ends of a seam that rounding has opened
+_SEAM, _SAG = 2e-3, 0.1  # the widest seam that is closed: of the diagonal, and of a side
 _MOST_NUMBERED = 200  # faces; a scan has thousands
 
 
@@ -105,6 +106,7 @@ def _closed(corners: Floats, labels: Indices) -> Simplices:
         places = components(len(loose), *pairs.T)
         points[loose] = points[loose[np.unique(places, return_index=True)[1][places]]]
         surface = _welded(points[surface.facets], surface.faces)
+        surface = _zipped(surface)
     if not len(surface.facets):
         raise InputError("it encloses no volume.")
     if len(sides := _open_sides(surface)):
@@ -113,6 +115,41 @@ def _closed(corners: Floats, labels: Indices) -> Simplices:
             f"at {describe_point(surface.points[sides[0]].mean(axis=0))}. Repair it, or give STEP."
         )
     return surface
+
+
+def _zipped(surface: Simplices) -> Simplices:
+    """Close the seams between faces that were cut into triangles one by one.
+
+    Each loose corner goes into the loose side that passes it closest, if one passes close.
+    """
+    points, sides = surface.points, _open_sides(surface)
+    if not len(loose := np.unique(sides)):
+        return surface
+    starts, ways = points[sides[:, 0]], points[sides[:, 1]] - points[sides[:, 0]]
+    lengths = np.linalg.norm(ways, axis=1)
+    found = spatial.KDTree(points[loose]).query_ball_point(starts + ways / 2, lengths / 2)
+    rows = np.repeat(np.arange(len(sides)), [*map(len, found)])
+    nodes = loose[np.concatenate([*found, []]).astype(int)]
+    offsets = points[nodes] - starts[rows]
+    gaps = np.linalg.norm(np.cross(offsets, ways[rows]), axis=1) / lengths[rows]
+    widest = np.minimum(_SAG * lengths[rows], _SEAM * np.linalg.norm(np.ptp(points, axis=0)))
+    near = np.flatnonzero((gaps < widest) & (nodes[:, None] != sides[rows]).all(axis=1))
+    near = near[np.argsort(gaps[near])]
+    near = near[np.unique(nodes[near], return_index=True)[1]]
+    # A side gives up its farthest corner first, and what is left of it the next.
+    facets, labels = surface.facets.tolist(), surface.faces.tolist()
+    owners = {(row[at - 1], row[at]): place for place, row in enumerate(facets) for at in range(3)}
+    ends = dict(enumerate(sides[:, 1].tolist()))
+    for each in near[np.argsort(-np.linalg.norm(offsets[near], axis=1))]:
+        start, end, node = int(sides[rows[each], 0]), ends[rows[each]], int(nodes[each])
+        place = owners[start, end]
+        (apex,) = set(facets[place]) - {start, end}
+        if apex != node:
+            facets[place], ends[rows[each]] = [start, node, apex], node
+            owners |= {(start, node): place, (end, apex): len(facets)}
+            facets.append([node, end, apex])
+            labels.append(labels[place])
+    return _welded(points[facets], np.array(labels))
 
 
 def _outwards(surface: Simplices) -> Simplices:
