@@ -1,6 +1,6 @@
 """Find the faces of a geometry on the mesh of a finished part. Nothing here is collective."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -38,38 +38,45 @@ def placed_on(
 ) -> Simplices:
     """The mesh with edges along the outlines of some regions, and the shape's faces as labels."""
     mesh = replace(mesh, faces=faces_under(shape, mesh, size))
-    for region in (each for each in regions if each.on_boundary):
-        mesh = _along_outline(region, mesh)
+    for region in regions:
+        if (distance := _outline(region)) is not None:
+            mesh = _cut_along(mesh, distance, region)
     mesh = replace(mesh, faces=faces_under(shape, mesh, size))
     for region in regions:
         mesh = region.imprinted(mesh)
     return mesh
 
 
-def _along_outline(region: Selection, mesh: Simplices) -> Simplices:
-    """A part that was drawn anew can have one face where the geometry has several in a plane."""
-    assert region.numbers is not None
-    outside, slack = region.shape.fine, _GAP * region.size
-    outer, own = region.shape.outer[outside.faces], np.isin(outside.faces, region.numbers)
+def _outline(region: Selection) -> Callable[[Floats], Floats] | None:
+    """How far points lie beyond its faces or bodies, which a part drawn anew has merged."""
+    shape, fine = region.shape, region.shape.fine
+    if region.numbers is None:
+        return None
+    if not region.on_boundary:
+        return lambda points: -np.clip(region.depths(points), -region.size, region.size)
+    outer, own = shape.outer[fine.faces], np.isin(fine.faces, region.numbers)
     if not (outer & ~own).any():
-        return mesh
-    within, beyond = (
-        FacetTree(outside.points[outside.facets[each]]) for each in (own, outer & ~own)
-    )
+        return None
+    within, beyond = (FacetTree(fine.points[fine.facets[each]]) for each in (own, outer & ~own))
+    return lambda points: within.query(points)[1] - beyond.query(points)[1]
 
-    def distance(points: Floats) -> Floats:
-        return within.query(points)[1] - beyond.query(points)[1]
 
-    for last in np.arange(_HALVINGS, -1, -1) == 0:
-        edges = edges_of(mesh.facets[mesh.faces > 0])
-        ends = mesh.points[edges]
-        values = distance(
-            np.hstack([ends, ends.mean(axis=1, keepdims=True)]).reshape(-1, mesh.dim)
-        ).reshape(-1, 3)
+def _cut_along(
+    mesh: Simplices, distance: Callable[[Floats], Floats], region: Selection
+) -> Simplices:
+    """With the edges that cross an outline halved until they resolve it, and then cut on it."""
+    slack, longest = _GAP * region.size, region.size * (0.5 if region.on_boundary else 1)
+    for left in range(_HALVINGS, -1, -1):
+        edges = edges_of(mesh.facets[mesh.faces > 0] if region.on_boundary else mesh.cells)
+        values = np.column_stack(
+            [distance(mesh.points)[edges], distance(mesh.points[edges].mean(axis=1))]
+        )
         crossing = (values.min(axis=1) < -slack) & (values.max(axis=1) > slack)
-        long = crossing & (edge_lengths(mesh.points, edges) > region.size / 2)
-        if last or not long.any():
+        long = crossing & (edge_lengths(mesh.points, edges) > longest)
+        if not (left and long.any()):
             break
         mesh = mesh.halved(edges[long])
     edges = edges[crossing & (values[:, 0] * values[:, 1] < 0)]
-    return mesh.bisected(edges, crossings(mesh.points[edges], distance, _GAP))
+    return (
+        mesh.bisected(edges, crossings(mesh.points[edges], distance, _GAP)) if len(edges) else mesh
+    )

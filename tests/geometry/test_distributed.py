@@ -121,7 +121,7 @@ def test_a_flat_second_order_mesh_with_a_spare_point_is_read_from_text(folder, c
     ("old", "new", "words"),
     [
         ("</Xdmf>", "", "not a whole XDMF file"),
-        ("Triangle_6", "Mixed", "of type 'mixed'"),
+        ("Triangle_6", "Mixed", r"not a whole \.xdmf file"),
         ("10 11 3", "10 15 3", "do not fit the 15 points"),
         ("9 9 0", "9 9 1", "x-y plane"),
         ("9 9 0", "9 9", "not 15 × 3 numbers"),

@@ -110,9 +110,9 @@ def test_a_rigid_motion_is_named(build, cell_type, supports, words):
 
 def test_a_loose_piece_is_named(build, folder):
     text = """SetFactory("OpenCASCADE");
-    Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1};\n"""
+    Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1.25, 0, 0, 0.75, 1};\n"""
     domain = {"geometry": str(write(folder / "two.geo", text)), "size": 0.25}
-    with pytest.raises(InputError, match=r"2 loose pieces.*\(1, 0\) to \(2, 1\)"):
+    with pytest.raises(InputError, match=r"2 loose pieces.*\(1.25, 0\) to \(2, 1\)"):
         build(beam(domain=domain))
 
 

@@ -90,3 +90,13 @@ def test_a_result_is_averaged_over_another_mesh(folder, caplog):
     assert summary["volume"] == pytest.approx(first["volume"])
     assert coarse < fine == pytest.approx(response(tables | {"domain": finer}, 1)[1])
     assert WORLD.rank > 0 or "288 other cells" in caplog.text
+
+
+def test_a_body_that_the_part_has_merged_is_still_clamped_alone(tmp_path):
+    text = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 0.63, 1};'
+    text += "Rectangle(2) = {0.63, 0, 0, 1.37, 1}; Coherence;\n"
+    tables = pulled(write(tmp_path / "a.geo", text), output={}, support=[{"on": {"surface": 1}}])
+    tables["domain"]["size"], tables["load"][0]["force"] = 0.1, [1, 0]
+    assert response(tables, write_stl(tmp_path / "a.stl", block(0, [2, 1, 1])))[1] == pytest.approx(
+        1.37, rel=1e-3
+    )

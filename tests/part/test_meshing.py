@@ -59,5 +59,5 @@ def test_a_round_bar_keeps_its_radius_follows_an_offset_and_loses_a_loose_piece(
     thicker = Contour(contour.shape, contour.level_set, 0.48).settled(mesh)
     gain = measures(thicker.points, thicker.cells).sum() - volume
     assert (gain, 0.02 * contour.growth(mesh)) == pytest.approx([8 * 8 * np.pi * 0.1] * 2, rel=0.05)
-    again = placed_on(contour.shape, mesh.points, mesh.cells, 1.0)
+    again = placed_on(contour.shape, mesh, [], 1.0)
     assert np.array_equal(np.bincount(again.faces), np.bincount(mesh.faces))
