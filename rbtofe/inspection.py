@@ -85,7 +85,7 @@ def inspect(
 def _regions(domain: Domain, faces: dict[str, Floats]) -> Iterator[str]:
     """Also notes a point on each numbered face."""
     points, seen = domain.coordinates[: domain.node_map.size_local], set()
-    for name in sorted(domain.groups, key=str.isdigit):
+    for name in sorted(domain.groups, key=lambda name: (name.isdigit(), ":" in name)):
         for region in filter(None, domain.groups[name]):
             if id(region) in seen:  # the number of a group that has a name
                 continue

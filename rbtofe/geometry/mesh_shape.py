@@ -78,7 +78,7 @@ def shape_of_mesh(domain: Domain) -> tuple[Shape, Simplices]:
     )
     used, renumbered = np.unique(facets, return_inverse=True)
     skin = Simplices.surface(points[used], renumbered.reshape(facets.shape), faces)
-    shape = replace(shape, skin=skin, sides=by_face, groups=groups)
+    shape = replace(shape, skin=skin, sides=by_face, groups=groups, unrefined=domain.skin)
     return shape, Simplices(points, cells, bodies, facets, faces).keeping(bodies > 0)
 
 

@@ -9,6 +9,8 @@ from rbtofe.geometry.simplices import Simplices, area_vectors, components, neigh
 
 # A gentler fold is faceting, as round a bore of ten facets. A chamfer's is sharper.
 SMOOTH = np.radians(40)
+# Under a roller, a few facets between folds up to this are a bore too: Gmsh's coarsest has seven.
+ROUGH, _FEW_FLATS = np.radians(55), 6
 _COPLANAR = np.radians(0.05)
 _WIDE = 4  # times the area of any facet beside it: a plane, and no strip of a cylinder
 _FEWEST_NEIGHBOURS, _MOST_RINGS = {2: 5, 3: 15}, 5
@@ -17,13 +19,16 @@ _FEWEST_NEIGHBOURS, _MOST_RINGS = {2: 5, 3: 15}, 5
 _RIDGE, _ROUNDING = 1e-9, 1e-6
 
 
-def smooth_patches(surface: Simplices) -> Indices:
-    """A number from 0 for each facet: planes and smooth faces, each within one of its labels."""
+def smooth_patches(surface: Simplices, widest: float = SMOOTH) -> Indices:
+    """A number from 0 for each facet: planes and smooth faces, each within one of its labels.
+
+    Folds from `SMOOTH` to `widest` are faceting where they would leave scraps of a few facets.
+    """
     points, facets, count = surface.points, surface.facets, len(surface.facets)
     first, second, sides = neighbours(facets)
     areas = area_vectors(points, facets)
     cosines = np.sum(unit(areas[first]) * unit(areas[second]), axis=1)
-    smooth = (surface.faces[first] == surface.faces[second]) & (cosines > np.cos(SMOOTH))
+    smooth = (surface.faces[first] == surface.faces[second]) & (cosines > np.cos(widest))
     level = smooth & (cosines > np.cos(_COPLANAR))
     flats = components(count, first[level], second[level])
     sizes, beside = np.bincount(flats, np.linalg.norm(areas, axis=1)), np.zeros(flats.max() + 1)
@@ -36,6 +41,10 @@ def smooth_patches(surface: Simplices) -> Indices:
     plane = sizes > _WIDE * beside
     plane[flats[inner[facets].any(axis=1)]] = True
     linked = level | (smooth & ~plane[flats[first]] & ~plane[flats[second]])
+    gentle = linked & (cosines > np.cos(SMOOTH))
+    patches = components(count, first[gentle], second[gentle])
+    scrap = np.bincount(patches[np.unique(flats, return_index=True)[1]])[patches] < _FEW_FLATS
+    linked &= gentle | scrap[first] | scrap[second]
     return components(count, first[linked], second[linked])
 
 

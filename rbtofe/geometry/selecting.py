@@ -34,8 +34,8 @@ def select(
     touched, pinned = whole.corners().reshape(-1, shape.dim), any(each.thin for each in stated)
     if not pinned:
         touched = np.vstack([touched, whole.samples(12)[0]])
-    nodes = shape.skin.points[whole.beyond(shape.skin.points) <= SLACK * size]
-    nodes = nodes if shape.faceted else touched
+    nodes = (shape.unrefined or shape.skin).points
+    nodes = nodes[whole.beyond(nodes) <= SLACK * size] if shape.faceted else touched
     borders = tuple(
         replace(
             each, thin=each.thin or bool(len(touched) and each.is_shallow(touched, nodes, size))

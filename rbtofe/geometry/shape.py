@@ -8,7 +8,7 @@ import numpy as np
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.geometry.closest import FacetTree
 from rbtofe.geometry.mesh_data import Group
-from rbtofe.geometry.patches import TrueFaces, fold_curvatures, smooth_patches
+from rbtofe.geometry.patches import ROUGH, TrueFaces, fold_curvatures, smooth_patches
 from rbtofe.geometry.rays import encloses
 from rbtofe.geometry.simplices import (
     EDGES,
@@ -36,6 +36,7 @@ class Shape:
         groups: The user's names. The members of one are numbers of entities, or points.
         stated_volume: The geometry's own volume, or in 2D area, if its CAD kernel gives one.
         faceted: Whether its facets are flat, so that their corners alone lie on the faces meant.
+        unrefined: If the facets were cut from larger ones, those.
     """
 
     skin: Simplices
@@ -45,6 +46,7 @@ class Shape:
     groups: tuple[Group, ...]
     stated_volume: float | None = None
     faceted: bool = False
+    unrefined: Simplices | None = None
 
     @property
     def dim(self) -> int:
@@ -90,8 +92,9 @@ class Shape:
     def true_faces(self) -> TrueFaces:
         """Its outer faces, for their normals."""
         if self.faceted:  # its labels may cut one bore into many faces
-            plain = replace(self.outside, faces=np.zeros_like(self.outside.faces))
-            return TrueFaces(replace(plain, faces=smooth_patches(plain)))
+            flat = self.unrefined or self.outside
+            flat = replace(flat, faces=np.zeros_like(flat.faces))
+            return TrueFaces(replace(flat, faces=smooth_patches(flat, ROUGH)))
         return TrueFaces(self.true_surface)
 
     def measure(self, bodies: Indices | None = None) -> float:

@@ -81,10 +81,15 @@ def _with_shallow_as_thin(
     """The borders, of which those that the region has no depth under are thin too."""
     if all(each.thin for each in stated):
         return tuple(stated)
-    beyond = np.max([each.distance(domain.coordinates) for each in stated], axis=0)
-    nodes = domain.coordinates[beyond <= domain.tolerance]
-    inside = nodes
-    if _any_shallow(domain, stated, nodes):
+    # A refinement puts nodes on the facets of a bore, but those of the skin lie on its wall.
+    inside, nodes = (
+        points[np.max([each.distance(points) for each in stated], axis=0) <= domain.tolerance]
+        for points in (
+            domain.coordinates,
+            domain.skin.points if domain.skin else domain.coordinates,
+        )
+    )
+    if _any_shallow(domain, stated, inside, nodes):
         pinned = any(each.thin for each in stated)
         region = _within(domain, outer if pinned else cells, stated, rough=True)
         if region is not None and region.rule is not None:
@@ -98,9 +103,9 @@ def _with_shallow_as_thin(
     )
 
 
-def _any_shallow(domain: Domain, borders: Sequence[Border], nodes: Floats) -> bool:
-    """Whether the nodes alone leave the depth under some border in doubt."""
-    deep = [each.thin or not each.is_shallow(nodes, nodes, domain.cell_size) for each in borders]
+def _any_shallow(domain: Domain, borders: Sequence[Border], inside: Floats, nodes: Floats) -> bool:
+    """Whether some points leave the depth under some border in doubt."""
+    deep = [each.thin or not each.is_shallow(inside, nodes, domain.cell_size) for each in borders]
     return not domain.comm.allreduce(np.array(deep, int)).all()
 
 

@@ -18,10 +18,13 @@ Cylinder(2) = {0, 0, 0, 0, 0, 1, 1}; BooleanDifference{ Volume{1}; Delete; }{ Vo
 """
 
 
-def tube(folder, shifts=(0,)):
+def tube(folder, shifts=(0,), facets=14):
     """Rings of hexahedra with uneven facets round a bore, side by side along x."""
-    points, cells = bricks([2, 14, 2], [1, 0, 0], [2, 2 * np.pi, 1])
-    radius, turn = points[:, 0], points[:, 1] + 0.1 * np.sin(5 * points[:, 1])
+    points, cells = bricks([2, facets, 2], [1, 0, 0], [2, 2 * np.pi, 1])
+    radius, turn = (
+        points[:, 0],
+        points[:, 1] + 0.1 * np.sin(facets // 3 * points[:, 1]) * (facets > 7),
+    )
     ring = np.column_stack([radius * np.cos(turn), radius * np.sin(turn), points[:, 2]]).round(6)
     ring, cells = (
         np.unique(ring + 0.0, axis=0),
@@ -38,15 +41,18 @@ def twisted(path, *supports):
 
 
 @pytest.mark.parametrize(
-    "route", [pytest.param("file", marks=pytest.mark.ranks), "refined", "grid", "mesh"]
+    "route", [pytest.param("file", marks=pytest.mark.ranks), "refined", "coarse", "grid", "mesh"]
 )
 def test_a_tube_on_rollers_is_free_to_spin(folder, route):
     drawn = route in ("grid", "mesh")
     tables = twisted(
-        write(folder / "a.geo", TUBE) if drawn else tube(folder), {"on": BORE, "kind": "roller"}
+        write(folder / "a.geo", TUBE)
+        if drawn
+        else tube(folder, facets=7 if route == "coarse" else 14),
+        {"on": BORE, "kind": "roller"},
     )
     tables["domain"] |= (
-        {"discretization": route, "size": 0.5} if drawn else {"refine": int(route == "refined")}
+        {"discretization": route, "size": 0.5} if drawn else {"refine": 2 * (route == "refined")}
     )
     with pytest.raises(InputError, match="free to rotate about an axis along z"):
         solid_response(tables)
@@ -57,7 +63,7 @@ def test_a_tube_on_rollers_is_free_to_spin(folder, route):
     [
         pytest.param({}, marks=pytest.mark.ranks),
         {"domain.refine": 1},
-        {"output.part": True, "verify.tolerance": 0.1},
+        {"output.part": True, "verify.tolerance": 0.1, "domain.refine": 1},
     ],
 )
 def test_a_roller_in_a_bore_holds_no_more_than_a_pin(folder, route):
