@@ -148,7 +148,7 @@ def _surface(comm: Comm, data: MeshData) -> tuple[Simplices, Indices]:
 
 
 def _facing(loops: Floats, centres: Floats) -> Floats:
-    """1 where a side's loop of corners faces away from its cell's centre, −1, or 0 if it is flat."""
+    """1 where a side's loop of corners faces out of its cell, −1 if in, 0 if that is flat."""
     arms = loops.mean(axis=1) - centres
     if loops.shape[1] == 2:
         normals = (loops[:, 1] - loops[:, 0])[:, ::-1] * [1, -1]

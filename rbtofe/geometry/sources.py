@@ -1,4 +1,4 @@
-"""Domains and shapes from boxes and files, each through the gate. Every function here is collective."""
+"""Domains and shapes from boxes and files, each through the gate. All of it is collective."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace

@@ -83,7 +83,8 @@ def _find_file(source: Path) -> Path:
     paths = [source] if named else [source / "design.vtu", source / "design.xdmf"]
     if (found := next(filter(Path.is_file, paths), None)) is None:
         raise InputError(
-            f"there is no {paths[0]}. Give a results folder, a part's STL or STEP file, or a density up to 1."
+            f"there is no {paths[0]}. Give a results folder, a part's STL or STEP file, or a "
+            "density up to 1."
         )
     return found
 

@@ -23,9 +23,11 @@ def xdmf(folder, *meshes):
     cells = np.vstack([cells + start for (_, cells), start in zip(meshes, starts, strict=False)])
 
     def item(rows):
-        return f'<DataItem Dimensions="{len(rows)} {rows.shape[1]}">{" ".join(map(str, rows.flat))}</DataItem>'
+        numbers = " ".join(map(str, rows.flat))
+        return f'<DataItem Dimensions="{len(rows)} {rows.shape[1]}">{numbers}</DataItem>'
 
-    grid = f'<Geometry>{item(points)}</Geometry><Topology TopologyType="Hexahedron">{item(cells)}</Topology>'
+    grid = f"<Geometry>{item(points)}</Geometry>"
+    grid += f'<Topology TopologyType="Hexahedron">{item(cells)}</Topology>'
     return write(folder / "mesh.xdmf", f"<Xdmf><Domain><Grid>{grid}</Grid></Domain></Xdmf>")
 
 

@@ -81,7 +81,7 @@ def test_each_bore_of_one_pin_turns_about_its_own_axis(folder):
     points = np.loadtxt(path.read_text().split("*")[1].splitlines()[1:], delimiter=",")
     bores = points[np.hypot((points[:, 1] + 2.5) % 5 - 2.5, points[:, 2]) < 1.01, 0]
     write(path, path.read_text() + "*NSET, NSET=both\n" + "\n".join(f"{n:.0f}" for n in bores))
-    with pytest.raises(InputError, match="2 loose pieces.*free to rotate about an axis along z"):
+    with pytest.raises(InputError, match=r"2 loose pieces.*free to rotate about an axis along z"):
         solid_response(twisted(path, {"on": "both", "kind": "pin"}))
 
 

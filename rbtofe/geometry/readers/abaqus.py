@@ -193,7 +193,7 @@ class _Deck:
         scope = self._scopes[instance.upper()]
         points: Floats = np.reshape(scope.points, (-1, 3))
         if rows:
-            points = points + [*map(real, [*rows[0], "", ""][:3])]
+            points = np.add(points, [*map(real, [*rows[0], "", ""][:3])])
         if len(rows) > 1:
             start, end, angle = np.split(np.array([*map(real, rows[1][:7])]), [3, 6])
             turn = Rotation.from_rotvec(angle * unit(end - start), degrees=True)

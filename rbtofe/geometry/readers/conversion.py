@@ -105,7 +105,7 @@ class _Cells:
         return Group(names, dim, np.empty((0, 0), int), attached=False)
 
     def _of_nodes(self, names: tuple[str, ...], nodes: Indices) -> Iterator[Group]:
-        """The cells, outer faces, inner faces or edges that have just these corners; else points."""
+        """The cells, outer faces, faces or edges that have just these corners; else points."""
         marked = np.zeros(len(self._points), bool)
         marked[nodes] = True
         marked &= self._places >= 0

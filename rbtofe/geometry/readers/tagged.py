@@ -86,7 +86,9 @@ def compressed(files: Sequence[Path]) -> bool:
     import h5py
 
     def filtered(_: str, item: Any) -> bool | None:
-        return isinstance(item, h5py.Dataset) and item.id.get_create_plist().get_nfilters() or None
+        return (
+            isinstance(item, h5py.Dataset) and item.id.get_create_plist().get_nfilters()
+        ) or None
 
     for path in files:
         with h5py.File(path, "r", locking=False) as file:
