@@ -1,6 +1,7 @@
 """Load a problem, then optimize or assess it."""
 
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -13,6 +14,8 @@ import dolfinx
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, naming, suggest
 from rbtofe.common.parallel import Comm, from_root
+from rbtofe.common.progress import showing
+from rbtofe.common.simd import describe_compiling
 from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.ground import Ground
 from rbtofe.optimization.formulations import FORMULATIONS
@@ -164,13 +167,18 @@ def optimize(
     """
     if resume and out is None:
         raise InputError("resume needs out, the folder that holds the checkpoint.")
-    with start_run(problem._comm, problem._spec, problem._path, out, force, resume) as run:
+    with (
+        start_run(problem._comm, problem._spec, problem._path, out, force, resume) as run,
+        ExitStack() as until_first,
+    ):
+        until_first.enter_context(showing("working on the first iteration", describe_compiling))
         keeper = run.keeper(resume, force)
         with naming(problem._path.name):
             run.spec = spec = with_scales(run.model, run.spec)
             task = build_task(run.model, spec)
 
         def observe(row: Iteration) -> bool:
+            until_first.close()
             run.record(row)
             return callback is not None and callback(row) is True
 

@@ -1,5 +1,6 @@
 """The `rbtofe` command. DOLFINx loads only once a command needs it."""
 
+import io
 import logging
 import sys
 import traceback
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 from cyclopts import App, CycloptsError, Parameter
 
 from rbtofe.common.errors import InputError, SolverError
+from rbtofe.common.launchers import require_joined
 from rbtofe.common.process import StopRequest, default_signals, is_root, report_failure, say
 from rbtofe.common.runtime import require_fenicsx
 from rbtofe.version import __version__
@@ -198,10 +200,13 @@ def _load(path: Path, settings: list[str] | None) -> "Problem":
         require_fenicsx()
     except ImportError as error:
         raise InputError(str(error)) from None
+    from mpi4py import MPI
+
     from rbtofe.api import load
     from rbtofe.problem.reader import parse_assignment
 
     default_signals()
+    require_joined(MPI.COMM_WORLD.size)
     return load(path, dict(map(parse_assignment, settings or [])))
 
 
@@ -216,10 +221,12 @@ class _Messages(logging.Handler):
     """Prints to whatever the standard streams are at the time, which a live display replaces."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno < logging.WARNING:
-            say(record.getMessage())
-        else:
+        if record.levelno >= logging.WARNING:
             say(f"rbtofe: warning: {record.getMessage()}", error=True)
+        elif isinstance(sys.stdout, io.StringIO):  # FFCx captures it while the C compiler runs
+            print(record.getMessage(), file=sys.__stdout__, flush=True)
+        else:
+            say(record.getMessage())
 
 
 def main() -> NoReturn:

@@ -9,13 +9,18 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, SolverError, naming
+from rbtofe.common.launchers import require_joined
 from rbtofe.common.messages import keeping_warnings, muted
 from rbtofe.common.parallel import Comm, from_root, on_root, warn
+from rbtofe.common.progress import showing
+from rbtofe.common.simd import describe_compiling
 from rbtofe.geometry.simplices import Simplices
 from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.structure import State, volume
@@ -29,7 +34,8 @@ from rbtofe.problem.task import build_objective
 from rbtofe.reliability.costly import FEWEST_SAMPLES
 from rbtofe.results import summary as summaries
 from rbtofe.results.checkpoint import read_head
-from rbtofe.results.folder import CHECKPOINT, HISTORY, check_folder, clear_folder
+from rbtofe.results.claim import claiming
+from rbtofe.results.folder import CHECKPOINT, HISTORY, clear_folder
 from rbtofe.results.history import append_history
 from rbtofe.results.output import write_design, write_presentation
 from rbtofe.results.part_files import write_part
@@ -262,15 +268,18 @@ def start_run(
     resume: bool = False,
     choices: Choices | None = None,
 ) -> Iterator[Run]:
-    """Check the results folder, and build the problem of the file at `path`."""
+    """Claim the results folder, and build the problem of the file at `path`."""
     began, folder = time.perf_counter(), None if out is None else Path(out)
-    if folder is not None:
-        on_root(
-            comm, lambda: check_folder(folder, force or (resume and (folder / CHECKPOINT).exists()))
-        )
-        choices = _kept_choices(comm, spec, folder / CHECKPOINT) if resume else choices
-    with keeping_warnings() as warnings, threadpool_limits(1):  # the ranks already fill the cores
-        with naming(path.name):
+    if comm != MPI.COMM_SELF:
+        require_joined(MPI.COMM_WORLD.size)
+    with (
+        nullcontext() if folder is None else claiming(comm, folder, force, resume),
+        keeping_warnings() as warnings,
+        threadpool_limits(1),  # the ranks already fill the cores
+    ):
+        if folder is not None and resume:
+            choices = _kept_choices(comm, spec, folder / CHECKPOINT)
+        with naming(path.name), showing("setting up the problem", describe_compiling):
             setup = set_up(comm, spec, path.parent, choices or Choices())
         study = Study(setup)
         yield Run(setup, study, setup.spec, spec, folder, began, warnings)

@@ -13,6 +13,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from rbtofe.common.process import child_environment, follow_parent
+
 
 def call_isolated(module: str, function: str, *arguments: Any, timeout: float | None = None) -> Any:
     """Call `module.function(*arguments)` in a new interpreter, which must not start MPI.
@@ -27,7 +29,7 @@ def call_isolated(module: str, function: str, *arguments: Any, timeout: float | 
         try:
             child = subprocess.run(
                 [sys.executable, "-P", "-m", __name__, str(exchange)],
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+                env=child_environment() | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
                 timeout=timeout,
@@ -56,4 +58,5 @@ def _serve(exchange: Path) -> None:
 
 
 if __name__ == "__main__":
+    follow_parent()
     _serve(Path(sys.argv[1]))

@@ -3,8 +3,6 @@
 import logging
 import resource
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import cast
 
 from mpi4py import MPI
@@ -14,6 +12,7 @@ import psutil
 from numpy.typing import ArrayLike
 
 from rbtofe.common.arrays import Floats
+from rbtofe.common.cgroups import memory_limits
 
 type Comm = MPI.Intracomm
 
@@ -44,6 +43,20 @@ def from_root[T](comm: Comm, task: Callable[[], T]) -> T:
     return comm.bcast(on_root(comm, task))
 
 
+def in_turns[T](comm: Comm, turn: int, task: Callable[[], T]) -> T:
+    """Run `task` on each rank once those of lower turns are done. Any error is raised on all."""
+    value, failure = None, None
+    for now in sorted(set(comm.allgather(turn))):
+        if now == turn:
+            try:
+                value = task()
+            except Exception as error:
+                failure = error
+        if failures := [each for each in comm.allgather(failure) if each is not None]:
+            raise failure or failures[0]
+    return cast(T, value)
+
+
 def warn(comm: Comm, message: str) -> None:
     """Log a warning once, from rank 0."""
     if comm.rank == 0:
@@ -57,15 +70,31 @@ def inform(comm: Comm, message: str) -> None:
 
 
 def memory(comm: Comm) -> float:
-    """Bytes of memory that all the ranks may use, under any limit of a container or of ulimit."""
-    shared = psutil.virtual_memory().total
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            shared = min(shared, int(Path("/sys/fs/cgroup", name).read_text()))
+    """Bytes of memory that all ranks together may use, under a job's or a container's limits."""
+    machines: dict[str, list[list[tuple[str, float]]]] = {}
+    for name, limits in comm.allgather((MPI.Get_processor_name(), _shared_limits())):
+        machines.setdefault(name, []).append(limits)
+    # Ranks in one control group share its limit, and those of sibling groups add up.
+    shared = sum(
+        min(sum(dict(level).values()) for level in zip(*ranks, strict=False))
+        for ranks in machines.values()
+    )
+    return float(min(shared, comm.allreduce(_own_limit())))
+
+
+def memory_of_root(comm: Comm) -> float:
+    """Bytes of memory that rank 0, or a child process of it, may use on its own machine."""
+    return float(comm.bcast(_own_limit()))
+
+
+def _shared_limits() -> list[tuple[str, float]]:
+    return [("machine", psutil.virtual_memory().total), *memory_limits()]
+
+
+def _own_limit() -> float:
     caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    own = min((cap for cap in caps if cap != resource.RLIM_INFINITY), default=shared)
-    machines = dict(comm.allgather((MPI.Get_processor_name(), shared)))
-    return float(min(sum(machines.values()), comm.allreduce(own)))
+    shared = (limit for _, limit in _shared_limits())
+    return min([*shared, *(cap for cap in caps if cap != resource.RLIM_INFINITY)])
 
 
 def share(comm: Comm, count: int) -> range:

@@ -6,7 +6,13 @@ import sys
 import time
 from typing import Any
 
-_STOPS = (signal.SIGINT, signal.SIGTERM)
+from rbtofe.common.launchers import without_launcher
+
+# Schedulers warn with the last three. Open MPI's mpirun passes on SIGUSR1 and SIGUSR2 and waits,
+# whereas it kills its ranks a moment after SIGTERM.
+_WARNINGS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
+_STOPS = (signal.SIGINT, *_WARNINGS)
+_SHIELDED = "RBTOFE_SHIELDED"
 _PATIENCE = 10
 
 
@@ -52,8 +58,26 @@ def default_signals() -> None:
         signal.signal(number, signal.SIG_DFL)
 
 
+def child_environment() -> dict[str, str]:
+    """The variables for a helper process, which is no rank, and calls `follow_parent` first."""
+    environment = without_launcher(os.environ)
+    if callable(signal.getsignal(signal.SIGTERM)):
+        environment[_SHIELDED] = "1"
+    return environment
+
+
+def follow_parent() -> None:
+    """In a helper process, outlast a scheduler's warning if the parent does.
+
+    The warning goes to every process of a job. A helper that died of it would pass for a failure
+    of its work, and the checkpoint would keep that.
+    """
+    for number in _WARNINGS if _SHIELDED in os.environ else ():
+        signal.signal(number, signal.SIG_IGN)
+
+
 class StopRequest:
-    """Notes SIGINT or SIGTERM, so that the run can save its design. A second SIGINT kills.
+    """Notes a signal to stop, so that the run can save its design. A second SIGINT kills.
 
     Attributes:
         number: The signal that arrived, or 0.

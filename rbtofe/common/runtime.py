@@ -5,6 +5,8 @@ import sys
 from importlib import import_module, metadata
 from pathlib import Path
 
+from rbtofe.common.caches import ensure_writable_caches
+
 _REMEDY = "Run `pip install '.[wheels]'` in the rbtofe folder, or use a real-valued DOLFINx 0.11."
 
 
@@ -18,6 +20,7 @@ def require_fenicsx() -> None:
     if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
         # MPICH waits by spinning, which starves the working rank when cores are too few.
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+    ensure_writable_caches()
     try:
         import_module("mpi4py.MPI")
         petsc = import_module("petsc4py.PETSc")

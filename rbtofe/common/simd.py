@@ -18,15 +18,43 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core import event
 from numpy.typing import DTypeLike
 
 from rbtofe.common.arrays import Floats
+from rbtofe.common.caches import ensure_writable_caches
 
 _FAST = ("contract", "nsz")
 
+ensure_writable_caches()  # Numba refuses to define a kernel that it has nowhere to keep
 kernel = numba.njit(cache=True, fastmath=set(_FAST), error_model="numpy")
-# For helpers of kernels: they allocate nothing, so they need not count references to arrays.
-inline = numba.njit(cache=True, error_model="numpy", forceinline=True, _nrt=False)
+# For helpers of kernels. Once they are inlined, Numba drops their counts of references to arrays.
+inline = numba.njit(cache=True, error_model="numpy", forceinline=True)
+
+
+class _Compilations(event.Listener):
+    """Keeps the functions that Numba is compiling, outermost first."""
+
+    def __init__(self) -> None:
+        self.functions: list[Any] = []
+
+    def on_start(self, started: event.Event) -> None:
+        self.functions.append(started.data["dispatcher"].py_func)
+
+    def on_end(self, _: event.Event) -> None:
+        del self.functions[-1:]
+
+
+_compilations = _Compilations()
+event.register("numba:compile", _compilations)
+
+
+def describe_compiling() -> str:
+    """For a progress line, the kernel that Numba is compiling now; empty if there is none."""
+    for function in _compilations.functions[:1]:
+        name = f"{function.__module__.rpartition('.')[2]}.{function.__name__.lstrip('_')}"
+        return f"compiling the kernel {name}, which later runs will find ready"
+    return ""
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import InputError
 from rbtofe.common.parallel import total
+from rbtofe.geometry.cell_numbers import number_cells
 from rbtofe.geometry.nodes import Cells
 from rbtofe.geometry.reference import nodal_integrals
 
@@ -44,7 +45,7 @@ class Domain(Cells):
         super().__init__(mesh.comm, geometry.index_map(), points, geometry.dofmaps[0][owned])
         self.groups: dict[str, list[Region | None]] = {}
         self.cell_count = cells.size_global
-        self.cell_numbers = np.array(mesh.topology.original_cell_index[owned])
+        self.cell_numbers = number_cells(mesh)
         self.lower = total(self.comm, self.coordinates.min(axis=0, initial=np.inf), MPI.MIN)
         self.upper = total(self.comm, self.coordinates.max(axis=0, initial=-np.inf), MPI.MAX)
 

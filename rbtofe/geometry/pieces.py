@@ -33,8 +33,9 @@ def faces_of(domain: Domain) -> Nodes:
     topology.create_connectivity(domain.dim, side)
     links, face_map = topology.connectivity(domain.dim, side), topology.index_map(side)
     places = np.empty((face_map.size_local + face_map.num_ghosts, 0))
+    sides = domain.dim + 1 if domain.cell_nodes.shape[1] == domain.dim + 1 else 2 * domain.dim
     return Nodes(
-        domain.comm, face_map, places, links.array[: links.offsets[count]].reshape(count, -1)
+        domain.comm, face_map, places, links.array[: links.offsets[count]].reshape(count, sides)
     )
 
 

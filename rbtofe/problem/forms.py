@@ -25,12 +25,14 @@ from rbtofe.mechanics.supports import Supports, require_held
 from rbtofe.optimization.model import Model
 from rbtofe.problem.assembly import Assembly
 from rbtofe.problem.design import Skin, build_design, with_defaults
+from rbtofe.problem.form_checks import require_on_mesh, require_stiffness
 from rbtofe.problem.limits import build_measure
 from rbtofe.problem.places import MeshPlaces
 from rbtofe.problem.schema import BoundTable, RandomTable, Settings, Table
 from rbtofe.problem.values import ONE_OR_MORE, NumberOrName
 from rbtofe.problem.variables import Variables
-from rbtofe.solvers.forms import assemble_elements
+from rbtofe.solvers.compiler import compile_form
+from rbtofe.solvers.user_forms import assemble_elements, standard_cell_nodes
 
 
 @dataclass(frozen=True)
@@ -100,26 +102,7 @@ class FormsProblem(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not isinstance(self.stiffness, ufl.Form) or len(self.stiffness.arguments()) != 2:
-            raise ValueError("stiffness: expected a bilinear UFL form, not yet compiled.")
-        if {each.integral_type() for each in self.stiffness.integrals()} != {"cell"}:
-            raise ValueError(
-                "stiffness: the density scales all of it, so it takes cell integrals alone."
-            )
-        mesh, element = self.space.mesh, self.space.ufl_element()
-        dim, shape = mesh.topology.dim, element.reference_value_shape
-        if (
-            element.is_mixed
-            or element.discontinuous
-            or element.family_name != "P"
-            or shape not in ((), (dim,))
-        ):
-            raise ValueError("stiffness: needs a continuous Lagrange space, scalar or vector.")
-        straight = mesh.ufl_domain().ufl_coordinate_element().degree == 1
-        if not (straight and 1 < dim == mesh.geometry.dim and mesh.geometry.x.dtype == np.float64):
-            raise ValueError(
-                "stiffness: needs straight 2D cells in a plane or 3D cells, in float64."
-            )
+        require_stiffness(self.stiffness)
         if self.truss is not None or self.design.resolution > 1:
             raise ValueError("truss and design.resolution need a problem file.")
         if not all(isinstance(each, dolfinx.fem.DirichletBC) for each in self.bcs):
@@ -131,7 +114,7 @@ def model_from_forms(spec: FormsProblem) -> tuple[Model[Elastic], FormsProblem]:
     """Assemble the forms as they stand now; with the problem's defaults filled in. Collective."""
     space, variables = spec.space, Variables(spec)
     domain, dofmap = Domain(space.mesh), space.dofmap
-    cell_nodes = dofmap.list[: len(domain.volumes)]
+    cell_nodes = standard_cell_nodes(space)
     nodes = Nodes(
         domain.comm, dofmap.index_map, space.tabulate_dof_coordinates()[:, : domain.dim], cell_nodes
     )
@@ -192,6 +175,8 @@ def _name_regions(domain: Domain, tags: Sequence[Any]) -> None:
     for each in tags:
         if not isinstance(each, dolfinx.mesh.MeshTags):
             raise InputError("tags: expected MeshTags.")
+        if each._cpp_object.topology is not domain.mesh.topology._cpp_object:
+            raise InputError("tags: they must be on the mesh of the stiffness.")
         owned = each.indices < domain.mesh.topology.index_map(each.dim).size_local
         for value in np.unique(np.concatenate(domain.comm.allgather(np.unique(each.values)))):
             region = Region(each.dim, each.indices[owned & (each.values == value)])
@@ -206,9 +191,7 @@ def _supports(space: Any, nodes: Nodes, bcs: Sequence[Any]) -> Supports:
         each.set(values)
     if nodes.comm.allreduce(bool(np.nan_to_num(values).any())):
         raise InputError("each must prescribe zero. Solve for the difference from a uniform value.")
-    supports = Supports(
-        nodes.accumulate(1.0 * (values == 0).reshape(len(nodes.coordinates), -1)) > 0
-    )
+    supports = Supports(nodes.accumulate(1.0 * (values == 0).reshape(-1, space.dofmap.bs)) > 0)
     if space.dofmap.bs > 1:
         require_held(nodes, supports)
     elif not nodes.comm.allreduce(int(supports.fixed.sum())):
@@ -222,7 +205,8 @@ def _vector(space: Any, key: str, form: Any) -> Floats:
         raise InputError(
             f"{key}: expected a linear UFL form in the test function of the stiffness."
         )
-    vector = dolfinx.fem.assemble_vector(dolfinx.fem.form(form))
+    require_on_mesh(key, form, space.mesh)
+    vector = dolfinx.fem.assemble_vector(compile_form(form))
     vector.scatter_reverse(dolfinx.la.InsertMode.add)
     if space.mesh.comm.allreduce(not np.isfinite(vector.array).all()):
         raise InputError(f"{key}: is not finite.")

@@ -87,10 +87,11 @@ class Assembled:
     def solve(self, loads: Floats, moves: Floats, rtol: float) -> int:
         """See `Method`."""
         ksp, steps = self.krylov.ksp, 0
-        if ksp.getType() == "preonly":
+        iterative = ksp.getType() != "preonly"
+        if not (iterative or self.krylov.monitored):  # PETSc monitors only one load at a time
             return self._substitute(loads, moves)
         ksp.setTolerances(rtol=rtol)
-        ksp.setInitialGuessNonzero(True)
+        ksp.setInitialGuessNonzero(iterative)
         for load, move in zip(loads, moves, strict=True):
             self._load.array[:], self._unknown.array[:] = load, move
             ksp.solve(self._load, self._unknown)

@@ -1,12 +1,11 @@
 """Element matrices from a UFL form."""
 
-import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
 
 from rbtofe.common.arrays import Floats, Indices
-from rbtofe.common.errors import InputError
+from rbtofe.solvers.compiler import compile_form
 from rbtofe.solvers.elements import ElementMatrices, create_elements
 
 _CHUNK = 8192
@@ -26,7 +25,7 @@ class FormKernel:
     """
 
     def __init__(self, form: ufl.Form) -> None:
-        self._form = compiled = dolfinx.fem.form(form, jit_options={"timeout": 120})
+        self._form = compiled = compile_form(form)
         points = compiled.mesh.geometry.x
         owned = compiled.mesh.topology.index_map(compiled.mesh.topology.dim).size_local
         self.cell_nodes = _align_bricks(points, compiled.mesh.geometry.dofmaps[0][:owned])
@@ -59,31 +58,6 @@ class FormKernel:
 def tabulate_elements(form: ufl.Form) -> ElementMatrices:
     """The matrices of a form that `FormKernel` takes. Collective."""
     return FormKernel(form).elements()
-
-
-def assemble_elements(form: ufl.Form, cell_nodes: Indices) -> ElementMatrices:
-    """The matrices of any symmetric form of cell integrals on a Lagrange space. Collective.
-
-    On the discontinuous twin of its space, the form's matrix is these and nothing else.
-    """
-    space = form.arguments()[0].ufl_function_space()
-    element, block, (count, corners) = space.ufl_element(), space.dofmap.bs, cell_nodes.shape
-    options = {"lagrange_variant": element.lagrange_variant, "shape": element.reference_value_shape}
-    twin = basix.ufl.element("P", element.cell_type, element.degree, discontinuous=True, **options)
-    broken = dolfinx.fem.functionspace(space.mesh, twin)
-    arguments = {each: ufl.Argument(broken, each.number()) for each in form.arguments()}
-    matrix = dolfinx.fem.assemble_matrix(dolfinx.fem.form(ufl.replace(form, arguments)))
-    numbers = broken.dofmap.list[:count]
-    places = matrix.indptr[numbers][:, :, None] + np.argsort(np.argsort(numbers))[:, None]
-    full = matrix.data.reshape(-1, block, block)[places].transpose(0, 1, 3, 2, 4)
-    sizes = np.abs(full).max(axis=(1, 2, 3, 4), keepdims=True, initial=0)
-    sound = np.all(np.abs(full - full.transpose(0, 3, 4, 1, 2)) <= 1e-9 * sizes) and sizes.all()
-    if space.mesh.comm.allreduce(not sound):
-        raise InputError("it must be symmetric and finite, and must not vanish on any cell.")
-    alike = bool(np.all(np.abs(full - full[:1]) <= _SAME * sizes))
-    shape_of = np.arange(count, dtype=np.int32) * (not alike)
-    shapes = full[: 1 if alike else count].reshape(-1, corners, block, corners, block)
-    return create_elements(shapes.__getitem__, len(shapes), shape_of, cell_nodes)
 
 
 def _outlines(points: Floats, cells: Indices) -> Floats:

@@ -1,6 +1,7 @@
 """A PETSc KSP whose options live in PETSc's database only while they are read."""
 
 import itertools
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
@@ -11,6 +12,8 @@ from rbtofe.common.parallel import Comm, warn
 
 CG: dict[str, object] = {"ksp_type": "cg", "ksp_max_it": 2000, "ksp_divtol": 1e30}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+# Options that print something take a place to print to, or no value, and never "true" or "false".
+_PRINTS = re.compile(r"(^|_)(monitor|view|converged_reason|converged_rate)(_|$)")
 _serial_numbers = itertools.count()
 
 
@@ -20,6 +23,7 @@ class Krylov:
     Attributes:
         ksp: It.
         rtol: The relative residual asked for, by the user's options if they name one.
+        monitored: Whether the user's options print something of each solve.
     """
 
     def __init__(self, comm: Comm, rtol: float) -> None:
@@ -27,11 +31,14 @@ class Krylov:
         self._prefix = f"rbtofe{next(_serial_numbers)}_"
         self._options: dict[str, object] = {}
         self._unread: list[str] = []
+        self.monitored = False
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOptionsPrefix(self._prefix)
 
     def configure(self, ours: Mapping[str, object], users: Mapping[str, object]) -> None:
         """Apply options, of which the user's win."""
+        users = dict(_as_flags(users))
+        self.monitored = any(map(_PRINTS.search, users))
         self._options = {**ours, **users}
         if self._options["ksp_type"] == "cg":
             self._options.setdefault("ksp_norm_type", "unpreconditioned")
@@ -68,6 +75,14 @@ class Krylov:
         if self.ksp.getConvergedReason() <= 0:
             raise SolverError(_REASONS[self.ksp.getConvergedReason()])
         return int(self.ksp.getIterationNumber())
+
+
+def _as_flags(options: Mapping[str, object]) -> Iterator[tuple[str, object]]:
+    """Give an option that prints no value if it is true, and leave it out if it is false."""
+    for key, value in options.items():
+        word = str(value).lower() if _PRINTS.search(key) else None
+        if word not in ("false", "no", "off", "0"):
+            yield key, None if word in ("true", "yes", "on", "1", "") else value
 
 
 def petsc_words(error: PETSc.Error) -> str:
