@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The tests start many interpreters, which are slow without cached bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint validate validate-parts test-full benchmark dist image setup
+.PHONY: demo test lint validate validate-parts test-full test-debian test-slurm benchmark dist image setup
 
 demo: setup  ## Optimize a cantilever, and say where its picture is
 	$(BIN)/rbtofe run demos/cantilever.toml --force
@@ -30,6 +30,12 @@ validate-parts: setup  ## Check the CAD demos' parts with CalculiX, and run 30 r
 test-full: setup  ## The tests that are too long for CI, and 200 random problems
 	$(BIN)/pytest -m full -s -q
 	$(BIN)/python benchmarks/random_problems.py
+
+test-debian:  ## The tutorial, the scripts and distributed tests on Debian's DOLFINx and Open MPI
+	bash scripts/test-debian.sh
+
+test-slurm: setup  ## The manual's job script on a one-node Slurm, stopped by its time limit and resumed
+	bash scripts/test-slurm.sh
 
 benchmark: setup  ## Speed and scale; PEER='mpirun -n 2 /path/topopt ...' adds TopOpt_in_PETSc
 	$(BIN)/python -m pip install --quiet --editable '.[benchmarks]'

@@ -12,7 +12,14 @@ from cyclopts import App, CycloptsError, Parameter
 
 from rbtofe.common.errors import InputError, SolverError
 from rbtofe.common.launchers import require_joined
-from rbtofe.common.process import StopRequest, default_signals, is_root, report_failure, say
+from rbtofe.common.process import (
+    StopRequest,
+    default_signals,
+    is_root,
+    on_terminal,
+    report_failure,
+    say,
+)
 from rbtofe.common.runtime import require_fenicsx
 from rbtofe.version import __version__
 
@@ -104,7 +111,7 @@ def _run(
     from rbtofe.api import optimize
     from rbtofe.results.terminal import Display
 
-    stop, visible = StopRequest(), is_root() and (sys.stdout.isatty() or not quiet)
+    stop, visible = StopRequest(), is_root() and (on_terminal() or not quiet)
     with Display(loaded.tables["optimize"]["max_iterations"], visible=visible) as display:
 
         def observe(row: "Iteration") -> bool:

@@ -133,7 +133,7 @@ cli.main()"""
 def test_a_signal_saves_the_design(tmp_path, number):
     command = [sys.executable, "-m", "rbtofe", "run", ROOT / "demos" / "cantilever.toml"]
     with subprocess.Popen([*command, "--out", tmp_path], stdout=subprocess.PIPE) as child:
-        assert child.stdout.readline().startswith(b"iteration")
+        assert any(line.startswith(b"iteration") for line in child.stdout)
         child.send_signal(number)
         child.communicate(timeout=60)
     assert (child.returncode, summary(tmp_path)["status"]) == (128 + number, "interrupted")

@@ -55,5 +55,5 @@ def ensure_writable_caches() -> None:
     if not is_writable(Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache")):
         os.environ["XDG_CACHE_HOME"] = str(spare_cache())
     settings = Path(os.environ.get("XDG_CONFIG_HOME") or home / ".config")
-    if "MPLCONFIGDIR" not in os.environ and not is_writable(settings / "matplotlib"):
+    if not os.environ.get("MPLCONFIGDIR") and not is_writable(settings / "matplotlib"):
         os.environ["MPLCONFIGDIR"] = str(spare_cache() / "matplotlib")

@@ -28,6 +28,11 @@ def is_root() -> bool:
     return all(os.environ.get(name, "0") == "0" for name in names)
 
 
+def on_terminal() -> bool:
+    """Whether the output is watched. Open MPI gives its ranks a terminal even if it is a log."""
+    return sys.stdout.isatty() and "OMPI_COMM_WORLD_SIZE" not in os.environ
+
+
 def say(text: str, *, error: bool = False) -> None:
     """Print on rank 0."""
     if is_root():

@@ -24,12 +24,14 @@ def cell_function(domain: Domain, values: Floats, name: str = "density") -> dolf
 
 def nodal_function(nodes: Nodes, space: Any, values: Floats) -> dolfinx.fem.Function:
     """A function from ghosted values at a space's nodes, or without one at a mesh's own."""
+    places = nodes.cell_nodes
     if space is None:
         assert isinstance(nodes, Domain)
         space = dolfinx.fem.functionspace(nodes.mesh, ("Lagrange", 1, (nodes.dim,)))
+        places = space.dofmap.list[: len(places)]
     function = dolfinx.fem.Function(space, name="displacement")
     rows = function.x.array.reshape(-1, values.shape[1])
-    rows[space.dofmap.list[: len(nodes.cell_nodes)]] = values[nodes.cell_nodes]
+    rows[places] = values[nodes.cell_nodes]
     function.x.scatter_forward()
     return function
 

@@ -8,6 +8,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+from rbtofe.common.process import on_terminal
 from rbtofe.geometry.domain import describe_point
 from rbtofe.optimization.loop import Iteration
 from rbtofe.results.summary import named_entries
@@ -28,7 +29,7 @@ class Display:
 
     def __init__(self, max_iterations: int, *, visible: bool) -> None:
         self._console = Console(highlight=False, markup=False)
-        self._visible, self._live = visible, visible and self._console.is_terminal
+        self._visible, self._live = visible, visible and self._console.is_terminal and on_terminal()
         self._bar = Progress(
             BarColumn(bar_width=12),
             MofNCompleteColumn(),
@@ -36,7 +37,7 @@ class Display:
             TextColumn("{task.description}", markup=False),
             console=self._console,
         )
-        self._task = self._bar.add_task("meshing", total=max_iterations)
+        self._task = self._bar.add_task("setting up", total=max_iterations)
 
     def __enter__(self) -> Self:
         if self._live:

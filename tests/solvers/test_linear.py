@@ -143,3 +143,15 @@ def test_more_unknowns_than_petsc_can_count_are_refused(build, monkeypatch):
     monkeypatch.setattr("rbtofe.solvers.linear._MOST_INDICES", 500)
     with pytest.raises(InputError, match="64-bit"):
         build(beam())
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("method", ["direct", "multigrid"])
+def test_options_that_print_are_switched_by_true_and_false(build, capfd, caplog, method):
+    options = {"ksp_monitor": True, "ksp_converged_reason": "true", "ksp_view": False}
+    tables = everything_random("hexahedron") | {"solver": {"method": method, "petsc": options}}
+    model = build(tables)
+    model.analyze(np.ones(len(model.structure.domain.volumes)))
+    printed = WORLD.bcast(capfd.readouterr().out)
+    assert "KSP Residual norm" in printed and "converged due to" in printed
+    assert "KSP Object" not in printed and "solver" not in caplog.text
