@@ -4,7 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-pytest=(python -m pytest -q -p no:cacheprovider)
+pytest=(python -m pytest -q --color=no -p no:cacheprovider)
 python -c '
 from mpi4py import MPI
 import dolfinx, petsc4py, platform
@@ -16,11 +16,13 @@ for step; do
     echo "== $step"
     case $step in
     scripts) "${pytest[@]}" -s --timeout 900 tests/test_forms.py -k scripts_meet ;;
-    # One file each for the solvers, the user's forms, parallel HDF5 and the helper processes.
+    # The solvers, forms, shared folders, parallel HDF5 and the helper processes.
     ranks) timeout 1800 mpirun -n 2 "${pytest[@]}" -x -m 'ranks and not full' tests/common \
-        tests/solvers/test_linear.py tests/test_forms.py tests/results/test_files.py ;;
-    signals) "${pytest[@]}" -m full tests/test_clusters.py -k 'signal' ;;
-    tutorial) "${pytest[@]}" -m full tests/test_docs.py -k tutorial ;;
+        tests/solvers/test_{compiler,linear}.py tests/test_{clusters,form_spaces,forms}.py \
+        tests/results/test_files.py ;;
+    signals) "${pytest[@]}" -m full tests/test_clusters.py -k signal ;;
+    tutorial) timeout 3600 "${pytest[@]}" -p no:timeout --disable-warnings -m full \
+        tests/test_docs.py -k tutorial ;;
     *) echo "There is no step $step." >&2 && exit 2 ;;
     esac
 done

@@ -16,7 +16,7 @@ import pytest
 import rbtofe
 from rbtofe.results.checkpoint import read_head
 
-from support import MPIRUN, POLITE, ROOT, WORLD, beam, cli
+from support import MPIRUN, POLITE, ROOT, WORLD, beam, cli, launch
 
 SAMPLE = ROOT / "tests" / "formats" / "1" / "problem.toml"
 QUICK = ["--set=optimize.max_iterations=4", "--set=output.part=false"]
@@ -60,6 +60,15 @@ def test_a_folder_that_the_ranks_do_not_share_is_refused_at_the_start(folder, mo
     assert not rows and not list(own.iterdir())
 
 
+@pytest.mark.ranks
+def test_an_interrupted_run_has_its_checkpoint_before_anything_else_is_done(folder, monkeypatch):
+    monkeypatch.setattr("rbtofe.results.restart._SHARE_OF_TIME", 1e-9)  # none is ever due again
+    monkeypatch.setattr("rbtofe.run.Run.finish", lambda *_: sys.exit())
+    with pytest.raises(SystemExit):
+        rbtofe.optimize(rbtofe.load(beam()), folder, callback=lambda row: row.number == 3)
+    assert read_head(WORLD, folder / "checkpoint.bin")["extras"]["iterations"] == 3
+
+
 def start(*arguments, ranks, env=None, **options):
     launcher = [MPIRUN, "-n", str(ranks)] * (ranks > 1)
     return psutil.Popen(
@@ -72,17 +81,17 @@ def start(*arguments, ranks, env=None, **options):
 
 @pytest.mark.full
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1])
-def test_a_signal_to_the_launcher_leaves_a_checkpoint_of_the_last_iteration(tmp_path, number):
-    """Open MPI's kills its ranks a second after SIGTERM, but lets them finish after SIGUSR1."""
+def test_a_signal_to_the_launcher_leaves_a_checkpoint_to_go_on_from(tmp_path, number):
+    """Open MPI's kills its ranks on SIGTERM, so only their regular checkpoint is there."""
     command = ["run", ROOT / "demos" / "cantilever.toml", "--out", tmp_path]
     with start(*command, ranks=2, stdout=subprocess.PIPE, text=True) as run:
         assert any(line.startswith("iteration    7") for line in run.stdout)
         run.send_signal(number)
         run.communicate(timeout=120)
-    done = (tmp_path / "history.csv").read_text().count("\n") - 1
-    assert read_head(MPI.COMM_SELF, tmp_path / "checkpoint.bin")["extras"]["iterations"] == done
-    if number == signal.SIGUSR1:
-        assert json.loads((tmp_path / "summary.json").read_text())["status"] == "interrupted"
+    done = read_head(MPI.COMM_SELF, tmp_path / "checkpoint.bin")["extras"]["iterations"]
+    if number == signal.SIGUSR1 or MPI.get_vendor()[0] != "Open MPI":
+        summary = json.loads((tmp_path / "summary.json").read_text())
+        assert (summary["status"], summary["iterations"]) == ("interrupted", done)
     budget = f"--set=optimize.max_iterations={done + 12}"
     resumed = cli(*command, "--resume", budget, "--set=output.part=false", ranks=2)
     assert resumed.stdout.split("iteration  ")[1].split()[0] == str(done + 1), resumed.stderr
@@ -117,3 +126,11 @@ def test_a_read_only_install_runs_without_a_home(tmp_path, ranks):
     assert "Picture:" in done.stdout and "rror" not in done.stderr, done.stderr
     assert "atplotlib" not in done.stderr
     assert all(list(tmp_path.glob(f"rbtofe-cache-*/{each}/*")) for each in ("numba", "fenics"))
+
+
+@pytest.mark.full
+@pytest.mark.timeout(900)
+def test_the_long_tests_of_users_spaces_pass_on_two_ranks():
+    flags = ["-m", "full", "-x", "-q", "-p", "no:cacheprovider", "tests/test_form_spaces.py"]
+    done = launch("-m", "pytest", *flags, ranks=2, cwd=ROOT, timeout=800)
+    assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]

@@ -8,8 +8,8 @@ from typing import Any
 
 from rbtofe.common.launchers import without_launcher
 
-# Schedulers warn with the last three. Open MPI's mpirun passes on SIGUSR1 and SIGUSR2 and waits,
-# whereas it kills its ranks a moment after SIGTERM.
+# Schedulers warn with these. Open MPI's mpirun passes on SIGUSR1 and SIGUSR2 and waits,
+# whereas on SIGTERM it kills its ranks at once, or within seconds.
 _WARNINGS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 _STOPS = (signal.SIGINT, *_WARNINGS)
 _SHIELDED = "RBTOFE_SHIELDED"
