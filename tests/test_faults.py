@@ -12,6 +12,9 @@ import psutil
 import pytest
 import pyvista
 
+import rbtofe
+from rbtofe.problem.reader import parse_assignment
+
 from support import MPIRUN, ROOT, cli, launch
 
 DEMOS = ROOT / "demos"
@@ -71,7 +74,7 @@ def result(folder):
         ),
     ],
 )
-def test_a_killed_run_resumes_to_the_same_result(name, kills, tmp_path):
+def test_a_killed_run_resumes_to_the_same_result(name, kills, tmp_path, monkeypatch):
     (demo, *settings), rng = RUNS[name], np.random.default_rng(8)
     command = [
         "run",
@@ -80,7 +83,11 @@ def test_a_killed_run_resumes_to_the_same_result(name, kills, tmp_path):
         "--resume",
         "--out",
     ]
-    status = cli(*command, tmp_path / "whole").returncode
+    # The run to compare with needs no process of its own, and no picture.
+    monkeypatch.setattr("rbtofe.results.output.draw", lambda *_: None)
+    problem = rbtofe.load(command[1], dict(map(parse_assignment, settings)))
+    uninterrupted = rbtofe.optimize(problem, tmp_path / "whole", resume=True)
+    status = 0 if uninterrupted.met and uninterrupted.status != "infeasible" else 3
     (whole, design), gaps = result(tmp_path / "whole"), []
     for trial in range(kills):
         # Every fifth kill comes while the results are written.

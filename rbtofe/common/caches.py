@@ -52,7 +52,7 @@ def ensure_writable_caches() -> None:
         home = Path.home()
     except RuntimeError:  # a container's user can have neither a name nor a home
         os.environ["HOME"] = str(home := spare_cache())
-    if not is_writable(Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache")):
+    if not is_writable(Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache", "numba")):
         os.environ["XDG_CACHE_HOME"] = str(spare_cache())
     settings = Path(os.environ.get("XDG_CONFIG_HOME") or home / ".config")
     if not os.environ.get("MPLCONFIGDIR") and not is_writable(settings / "matplotlib"):

@@ -15,7 +15,7 @@ def memory_limits(system: Path = Path("/")) -> list[tuple[str, float]]:
     A group without a limit has infinitely many. Slurm limits the job, some levels above the group
     of a task. `system` is the folder that holds proc and sys.
     """
-    groups = {}
+    groups: dict[str, PurePosixPath] = {}
     for line in _lines(system / "proc/self/cgroup"):
         _, controllers, group = line.split(":", 2)
         groups |= dict.fromkeys(controllers.split(","), PurePosixPath(group))

@@ -38,8 +38,16 @@ def test_the_lock_of_a_killed_compile_is_passed_and_removed(folder, monkeypatch,
     assert ("compiling a form" in caplog.text) == (WORLD.rank == 0)
 
 
+@pytest.mark.ranks
+@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
+def test_each_rank_may_have_a_cache_of_its_own(folder, monkeypatch):
+    use_cache(monkeypatch, own := folder / str(WORLD.rank))
+    assert area() == pytest.approx(1)
+    assert list(own.glob("*.c.cached"))
+
+
 @pytest.mark.full
-def test_caches_that_are_local_damaged_or_unwritable(tmp_path, monkeypatch):
+def test_caches_that_are_damaged_or_unwritable(tmp_path, monkeypatch):
     monkeypatch.setattr("rbtofe.solvers.compiler.spare_cache", lambda: tmp_path / "spare")
     use_cache(monkeypatch, "/dev/null/cache")
     assert area() == pytest.approx(1)
