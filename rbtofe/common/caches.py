@@ -55,5 +55,11 @@ def ensure_writable_caches() -> None:
     if not is_writable(Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache", "numba")):
         os.environ["XDG_CACHE_HOME"] = str(spare_cache())
     settings = Path(os.environ.get("XDG_CONFIG_HOME") or home / ".config")
+    try:
+        (settings / "dolfinx").stat()
+    except FileNotFoundError:
+        pass
+    except OSError:  # DOLFINx and FFCx allow their settings to be missing, but not unreachable
+        os.environ["XDG_CONFIG_HOME"] = str(spare_cache())
     if not os.environ.get("MPLCONFIGDIR") and not is_writable(settings / "matplotlib"):
         os.environ["MPLCONFIGDIR"] = str(spare_cache() / "matplotlib")
