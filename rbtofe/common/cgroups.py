@@ -17,8 +17,8 @@ def memory_limits(system: Path = Path("/")) -> list[tuple[str, float]]:
     """
     groups: dict[str, PurePosixPath] = {}
     for line in _lines(system / "proc/self/cgroup"):
-        _, controllers, group = line.split(":", 2)
-        groups |= dict.fromkeys(controllers.split(","), PurePosixPath(group))
+        _, controllers, path = line.split(":", 2)
+        groups |= dict.fromkeys(controllers.split(","), PurePosixPath(path))
     limits = []
     for controller, usual, name in _VERSIONS:
         group = groups.get(controller, PurePosixPath("/"))
