@@ -10,6 +10,7 @@ import numpy as np
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import InputError
 from rbtofe.common.parallel import total
+from rbtofe.geometry.cell_numbers import number_cells
 from rbtofe.geometry.nodes import Cells
 from rbtofe.geometry.reference import nodal_integrals, shape_functions
 from rbtofe.geometry.simplices import Simplices
@@ -51,7 +52,7 @@ class Domain(Cells):
         self.stated_volume: float | None = None
         self.curved_edges: Floats | None = None
         self.cell_count = cells.size_global
-        self.cell_numbers = np.array(mesh.topology.original_cell_index[owned])
+        self.cell_numbers = number_cells(mesh)
         self.lower = total(self.comm, self.coordinates.min(axis=0, initial=np.inf), MPI.MIN)
         self.upper = total(self.comm, self.coordinates.max(axis=0, initial=-np.inf), MPI.MAX)
 
