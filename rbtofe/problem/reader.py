@@ -1,7 +1,5 @@
 """From a file's bytes and the overrides to a checked `ProblemFile`. Nothing here is collective."""
 
-import codecs
-import logging
 import re
 import tomllib
 from collections.abc import Mapping
@@ -12,12 +10,13 @@ from pydantic import ValidationError
 
 from rbtofe.common.errors import InputError
 from rbtofe.problem.schema import ProblemFile, Table
+from rbtofe.problem.text import decode, name_odd_characters, with_plain_signs
 
 _MOST_BYTES = 10_000_000
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """The tables of a TOML file in UTF-8, UTF-16 or the Western Windows code page."""
+    """The tables of a TOML file in UTF-8, UTF-16, or a Western or East Asian code page."""
     try:
         with path.open("rb") as file:
             raw = file.read(_MOST_BYTES + 1)
@@ -27,34 +26,37 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(
             f"it has more than the {_MOST_BYTES:,} bytes allowed. Is it a problem file?"
         )
-    text = re.sub(r"\r\n?", "\n", _decode(raw, path.name))
+    text, code_page = decode(raw, path.name)
+    text = re.sub(r"\r\n?", "\n", text)
     try:
-        return tomllib.loads(text)
+        return _parse(text)
     except RecursionError:
         raise InputError("its lists or tables are nested too deeply.") from None
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1].strip()[:200] if place else ""
-        comma = " Numbers take a decimal point, not a decimal comma."
-        hint = comma if re.search(r"=\s*[-+]?\d+,\d", line) else ""
-        raise InputError(f"not valid TOML. {error}: {line!r}.{hint}") from None
+        line = with_plain_signs(text).split("\n")[int(place[1]) - 1].strip()[:200] if place else ""
+        raise InputError(f"not valid TOML. {error}: {line!r}.{_hint(line, code_page)}") from None
 
 
-def _decode(raw: bytes, name: str) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32", errors="replace")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", errors="replace")
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-le" if raw[0] else "utf-16-be", errors="replace")
+def _parse(text: str) -> dict[str, Any]:
+    """The tables of valid TOML, or of TOML that typographic signs alone keep from being valid."""
     try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        logging.getLogger("rbtofe").warning(
-            f"{name} is not UTF-8, so it is read as Windows-1252. "
-            "If a name in it comes out wrong, save it as UTF-8."
-        )
-        return raw.decode("cp1252", errors="replace")
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(with_plain_signs(text))
+
+
+def _hint(line: str, code_page: str | None) -> str:
+    """The likely cause of a syntax error in a line, where one can be seen."""
+    if code_page is not None and not line.isascii():
+        return f" The file is not UTF-8, and may not be {code_page} either. Save it as UTF-8."
+    if odd := name_odd_characters(line):
+        return f" It holds {odd[0]}, which TOML allows only within quotes. Retype or quote it."
+    if re.search(r"=\s*[-+]?\d+,\d", line):
+        return " Numbers take a decimal point, not a decimal comma."
+    if re.search(r"=\s*[-+]?\d+ \d{3}\b", line):
+        return " Numbers take no space between their digits."
+    return ""
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
@@ -63,7 +65,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     if not (key and equals):
         raise InputError(f"--set {text}: expected key=value, such as optimize.max_iterations=40.")
     try:
-        return key, tomllib.loads(f"value = {value}")["value"]
+        return key, _parse(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         return key, value
 
