@@ -59,10 +59,17 @@ FORMULATIONS = {
 
 
 def with_safety_factor(limit: Limit, factor: float) -> Limit:
-    """The limit with an upper bound's mean divided by `factor`."""
-    if limit.sign < 0 or factor == 1:
+    """The limit with its bound's mean tightened by `factor`.
+
+    A bound that keeps the response small is divided by it. One that makes the response large, which
+    is a positive `min` or a negative `max`, is multiplied.
+    """
+    if factor == 1:
         return limit
-    return replace(limit, bound=Quantity(limit.bound.mean / factor))
+    bound = limit.bound.mean
+    return replace(
+        limit, bound=Quantity(bound / factor if limit.sign * bound > 0 else bound * factor)
+    )
 
 
 def held_at_mean(model: Model, formulation: Formulation, limit: Limit) -> bool:
