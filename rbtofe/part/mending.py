@@ -49,6 +49,8 @@ def mend(
         gains = _gains(model, best, [term for term in best.terms if term.value > 0])
         harms = np.where(best.cells, gains, -gains)
         batch = _batch(model, harms, untried & (harms < 0), _BATCH * allowed)
+        if _is_empty(model, batch):
+            break
         trial, untried = judge(best.cells ^ batch), untried & ~batch
         best = trial if trial.excess < best.excess else best
     if best.excess > 0:
@@ -58,9 +60,15 @@ def mend(
             break
         gains = _gains(model, best, best.terms)
         batch = _batch(model, gains, untried & best.cells, _BATCH * allowed)
+        if _is_empty(model, batch):
+            break
         trial, untried = judge(best.cells & ~batch), untried & ~batch
         best = trial if trial.excess == 0 else best
     return best.cells
+
+
+def _is_empty(model: Model[Elastic], batch: Mask) -> bool:
+    return not model.structure.comm.allreduce(bool(batch.any()))
 
 
 def _gains(model: Model[Elastic], trial: Trial, terms: list[Term]) -> Floats:

@@ -29,3 +29,18 @@ def test_mending_fills_a_notch_and_takes_the_volume_from_idle_corners(build):
     assert cells[notch].all()
     assert (x[~cells] > 1.5).all()
     assert dot(sizes, 1.0 * cells) <= 1.945
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("excess", [1.0, 0.0])
+def test_mending_stops_when_no_cell_is_left_to_try(build, excess):
+    model, judged = build(beam(), {"domain.cells": [3, 2]}), []
+    cells = np.ones(len(model.design.free), bool)
+    term = AtMean(model, model.limits[0]).evaluate(model.analyze(1.0 * cells), False)
+
+    def judge(trial):
+        judged.append(tuple(WORLD.allreduce(trial.tolist())))
+        return Trial(trial, [replace(term, value=1.0)], excess if all(judged[-1]) else 2.0)
+
+    mend(model, cells, judge, 1.0)
+    assert len(judged) == len(set(judged))
