@@ -1,5 +1,6 @@
 """Volume and expected compliance."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -23,6 +24,31 @@ class _Group(NamedTuple):
     points: Floats
     weights: Floats
     values: Floats
+
+
+class _Moments:
+    """The mean and deviation of the compliance over groups, of which it keeps a few sums each."""
+
+    def __init__(self, groups: Iterable[_Group] = ()) -> None:
+        self.mean = 0.0
+        self._sums: list[list[float]] = []
+        for group in groups:
+            self.add(group)
+
+    def add(self, group: _Group) -> None:
+        """Take in a group: a centre c, and Σ w (C − c)ⁿ for n = 0, 1 and 2."""
+        centre = float(group.values.mean())
+        gaps = group.values - centre
+        self.mean += float(group.weights @ group.values)
+        self._sums.append([centre, *(float(group.weights @ gaps**n) for n in range(3))])
+
+    @property
+    def std(self) -> float:
+        """The deviation, or 0 if it is only rounding."""
+        centres, weights, firsts, seconds = np.array(self._sums).T
+        shifts = centres - self.mean
+        variance = float(np.sum(seconds + 2 * shifts * firsts + shifts**2 * weights))
+        return variance**0.5 if variance > (1e-12 * self.mean) ** 2 else 0.0
 
 
 @dataclass(frozen=True)
@@ -85,51 +111,76 @@ class ExpectedCompliance:
 
     def evaluate(self, state: State, precise: bool) -> Term:
         """See `Function`."""
-        groups = self._groups(state, final=False)
-        mean, std = self._moments(groups)
-        if self.batch and len(self.model.variables):
-            groups = self._mini_batch(state)
-        self.calls += 1
-        mass = self.mass.evaluate(state, precise)
+        mass, moments, groups = self.mass.evaluate(state, precise), _Moments(), self._groups(state)
         gradient = mass.gradient.copy()
-        for solved, points, weights, values in groups:
-            rates = self.mean_weight + self.std_weight * (values - mean) / (std or np.inf)
-            for each in self.model.compliances:
-                gradient += each.design_gradient(solved, points, weights * rates)
-        return Term(
-            self.mean_weight * mean + self.std_weight * std + mass.value, gradient, bulk=mass.bulk
-        )
+        if self.batch and len(self.model.variables):
+            moments = _Moments(groups)
+            for group in self._mini_batch(state):
+                self._add_gradient(gradient, group, self._rates(group.values, moments))
+        else:
+            self._add_full_gradient(gradient, groups, moments)
+        self.calls += 1
+        return Term(self._weigh(moments) + mass.value, gradient, bulk=mass.bulk)
 
     def describe(self, state: State) -> tuple[float, dict[str, float]]:
         """The value at its most accurate, and the moments of the compliance. Collective."""
-        mean, std = self._moments(self._groups(state, final=True))
+        moments = _Moments(self._groups(state, final=True))
         mass = self.mass.scale * volume(self.mass.structure, state.density)
-        return self.mean_weight * mean + self.std_weight * std + mass, {"mean": mean, "std": std}
+        return self._weigh(moments) + mass, {"mean": moments.mean, "std": moments.std}
 
-    @staticmethod
-    def _moments(groups: list[_Group]) -> tuple[float, float]:
-        mean = float(sum(each.weights @ each.values for each in groups))
-        variance = float(sum(each.weights @ (each.values - mean) ** 2 for each in groups))
-        return mean, variance**0.5 if variance > (1e-12 * mean) ** 2 else 0.0
+    def _weigh(self, moments: _Moments) -> float:
+        return self.mean_weight * moments.mean + self.std_weight * moments.std
+
+    def _rates(self, values: Floats, moments: _Moments) -> Floats:
+        """The objective's derivative in the compliance at some points, over their weights."""
+        return self.mean_weight + self.std_weight * (values - moments.mean) / (
+            moments.std or np.inf
+        )
+
+    def _add_gradient(self, gradient: Floats, group: _Group, rates: Floats | float) -> None:
+        for each in self.model.compliances:
+            gradient += each.design_gradient(group.state, group.points, group.weights * rates)
+
+    def _add_full_gradient(
+        self, gradient: Floats, groups: Iterator[_Group], moments: _Moments
+    ) -> None:
+        """Take in the groups one by one, so that their solved states need not be kept.
+
+        The rates need the moments of all groups, but are linear in the compliance C. So the groups
+        before the last leave only Σ w ∇C and Σ w (C − c) ∇C, for a c near the mean.
+        """
+        plain, shifted, group = np.zeros_like(gradient), np.zeros_like(gradient), next(groups)
+        centre = float(group.values.mean())
+        for following in groups:
+            moments.add(group)
+            self._add_gradient(plain, group, 1.0)
+            if self.std_weight:
+                self._add_gradient(shifted, group, group.values - centre)
+            group = following
+        moments.add(group)
+        self._add_gradient(gradient, group, self._rates(group.values, moments))
+        gradient += self._rates(np.array([centre]), moments) * plain
+        gradient += self.std_weight / (moments.std or np.inf) * shifted
 
     def _group(self, state: State, points: Floats, weights: Floats) -> _Group:
         values = np.sum([each.value(state, points) for each in self.model.compliances], axis=0)
         return _Group(state, points, weights, values)
 
-    def _groups(self, state: State, final: bool) -> list[_Group]:
+    def _groups(self, state: State, final: bool = False) -> Iterator[_Group]:
+        """Each is solved only when it is asked for."""
         field = self.model.field
         if self.at_mean:
-            return [self._group(state, self.model.variables.mean[None], np.ones(1))]
+            return iter([self._group(state, self.model.variables.mean[None], np.ones(1))])
         if field is None:
-            return [self._group(state, *self._rule)]
+            return iter([self._group(state, *self._rule)])
         fitting = [n for n in (2, 3, 4) if count_smolyak(field.terms, n) <= _MOST_GRID_POINTS]
         if not (final or self.level or (field.terms <= _FEW_TERMS and not self.batch)):
-            return [self._group(field.near(state, np.zeros(field.terms)), *self._rule)]
+            return iter([self._group(field.near(state, np.zeros(field.terms)), *self._rule)])
         points, weights = self._cheap_rule
         grid = zip(*smolyak(field.terms, self.level or max(fitting, default=2)), strict=True)
-        return [self._group(field.solve(state, xi), points, w * weights) for xi, w in grid]
+        return (self._group(field.solve(state, xi), points, w * weights) for xi, w in grid)
 
-    def _mini_batch(self, state: State) -> list[_Group]:
+    def _mini_batch(self, state: State) -> Iterable[_Group]:
         field, variables = self.model.field, self.model.variables
         rng = np.random.default_rng([self.seed, 10, self.calls])
         points = variables.to_physical(rng.standard_normal((self.batch, len(variables))))
@@ -137,7 +188,7 @@ class ExpectedCompliance:
         if field is None:
             return [self._group(state, points, weights)]
         samples = zip(rng.standard_normal((self.batch, field.terms)), points, strict=True)
-        return [self._group(field.solve(state, xi), x[None], weights[:1]) for xi, x in samples]
+        return (self._group(field.solve(state, xi), x[None], weights[:1]) for xi, x in samples)
 
     @cached_property
     def _rule(self) -> Rule:
