@@ -81,7 +81,10 @@ class Result:
 
     @property
     def status(self) -> str:
-        """One of "converged", "max_iterations", "infeasible", "interrupted" and "assessed"."""
+        """How the run ended.
+
+        One of "converged", "max_iterations", "infeasible", "trivial", "interrupted" and "assessed".
+        """
         return str(self.summary["status"])
 
     @property
@@ -177,7 +180,8 @@ def optimize(
         status, density = minimize(run.model, task, observe, keeper, run.study.calibration)
         method = configure(spec.optimize, spec.sgd)
         return _result(
-            run, run.finish(Design(density, True), status, method.name, method.estimator)
+            run,
+            run.finish(Design(density, True), status, method.name, method.estimator, task.guard),
         )
 
 

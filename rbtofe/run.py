@@ -16,12 +16,15 @@ from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, SolverError, naming
 from rbtofe.common.messages import keeping_warnings, muted
 from rbtofe.common.parallel import Comm, from_root, on_root, warn
+from rbtofe.common.progress import showing
 from rbtofe.geometry.simplices import Simplices
 from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.structure import State, volume
+from rbtofe.optimization.guard import Guard
 from rbtofe.optimization.loop import Iteration
 from rbtofe.optimization.model import Model
 from rbtofe.optimization.objectives import ExpectedCompliance
+from rbtofe.part.failures import as_solver_error
 from rbtofe.part.fitter import FittedPart
 from rbtofe.problem.model import Choices, Setup, set_up
 from rbtofe.problem.schema import Settings
@@ -34,7 +37,7 @@ from rbtofe.results.history import append_history
 from rbtofe.results.output import write_design, write_presentation
 from rbtofe.results.part_files import write_part
 from rbtofe.results.restart import Restart, changed_keys
-from rbtofe.results.whole import WholeDesign
+from rbtofe.results.whole import WholeDesign, WholePart
 from rbtofe.study import Design, Study
 from rbtofe.verification.check import CHECK_RTOL, Check
 
@@ -118,69 +121,127 @@ class Run:
             self._cleared = True
             on_root(comm, partial(append_history, self._folder / HISTORY, row))
 
-    def finish(self, design: Design, status: str, method: str, estimator: str) -> Outcome:
+    def finish(
+        self, design: Design, status: str, method: str, estimator: str, guard: Guard | None = None
+    ) -> Outcome:
         """Write a design, cut its part, check that independently, and write it too."""
         structure, folder, table = self.model.structure, self._folder, self.spec.optimize
         if folder is not None and not self._iterations:
             on_root(structure.comm, partial(clear_folder, folder))
         if self.study.calibration is not None:
             self.study.calibration.release()
-        stopped, fitted = status == "interrupted", self.setup.reason is None
+        ended = design.optimized and status in ("converged", "max_iterations")
+        trivial = self.study.reason_for_nothing(design) if ended else None
+        status = "trivial" if trivial else status
+        if guard is not None and guard.engaged:
+            warn(structure.comm, guard.describe())
+            self.study.keep_stiffness()
+        has_part, fitted = status not in ("interrupted", "trivial"), self.setup.reason is None
+        cut_on_cells = has_part and not fitted and self.spec.output.part
+        solid = 1.0 * (design.density > 0.5) if fitted and has_part else None
+        # Whatever goes wrong from here on, the design is there.
+        whole = self._write_design(design, solid, gather=not cut_on_cells)
+
         # A scheduler's patience is short, and beside a part's probability the cells' is a footnote.
         check = Check(estimator, table.seed, table.check_samples)
         brief = replace(check, samples=min(check.samples, FEWEST_SAMPLES))
-        solid = 1.0 * (design.density > 0.5) if fitted and not stopped else None
-        # Whatever goes wrong with the part, the design is there.
-        whole = self._write_design(design, solid) if fitted else None
         try:
-            state = structure.analyze(design.density, CHECK_RTOL)
+            with showing("check: solving the design"):
+                state = structure.analyze(design.density, CHECK_RTOL, exact=True)
             with muted() if fitted else nullcontext():
                 standing = self.study.standing(
-                    self.model, state, brief if stopped or fitted else check
+                    self.model, state, check if has_part and not fitted else brief
                 )
-        except SolverError:
-            self._write_design(design, None)
+            summary = self._summarize(state, status, method, standing)
+        except (InputError, SolverError):
+            if cut_on_cells:
+                self._write_design(design, None)
             raise
-        summary = self._summarize(state, status, method, standing)
+        summary["guard"] = summaries.describe_guard(guard)
+
         part: FittedPart | None = None
         outline: Simplices | None = None
-        if fitted and stopped:
+        if trivial:
+            warn(structure.comm, f"{trivial}.")
+            summaries.leave_unproven(summary, trivial)
+        elif fitted and not has_part:
             summaries.leave_unproven(summary, "the run was interrupted before its part was checked")
         elif fitted:
             part = self._add_part(summary, design, check)
-        else:
-            if not stopped and self.spec.output.part:
-                with suppress(SolverError):
-                    cut, summary["solid"] = self.study.on_cells(state, check)
-                    solid, outline = cut.solid, self.study.outline(design, cut) if folder else None
+        elif hollow := summaries.void_reason(summary):
+            summary["reason"] = hollow  # a threshold would have to turn the void into a part
+        elif cut_on_cells:
+            solid, outline = self._add_cells(summary, design, state, check)
+        if cut_on_cells:
             whole = self._write_design(design, solid)
         self._judge_volume(summary)
-        if folder is not None:
-            summary = structure.comm.bcast(summaries.strict(summary))
-            shown = outline if part is None else write_part(folder, part, summary)
+        return Outcome(self._present(summary, state, whole, part, outline), state, solid)
+
+    def _present(
+        self,
+        summary: dict[str, Any],
+        state: State,
+        whole: WholeDesign | None,
+        part: FittedPart | None,
+        outline: Simplices | None,
+    ) -> dict[str, Any]:
+        """Write the part's files, the picture, the report and the summary, and return that."""
+        comm, folder = self.model.structure.comm, self._folder
+        shown: WholePart | Simplices | None = outline if part is None else part.mesh.whole
+        if folder is not None and part is not None:
+            summary = comm.bcast(summaries.strict(summary))
+            with self._optional("part.vtu and part.inp"), showing("writing the part"):
+                shown = write_part(folder, part, summary)
         summary["seconds"] = time.perf_counter() - self._began
-        summary = structure.comm.bcast(summaries.strict(summary | {"warnings": self._warnings}))
+        summary = comm.bcast(summaries.strict(summary | {"warnings": self._warnings}))
         if folder is not None:
             judged = (self.model, state) if part is None else (part.model, part.state)
-            write_presentation(folder, *judged, whole, shown, summary)
-            summary["warnings"] = structure.comm.bcast([*self._warnings])
-            on_root(
-                structure.comm, partial(summaries.write_summary, folder / "summary.json", summary)
-            )
-        return Outcome(summary, state, solid)
+            with self._optional("the surface, the picture and the report"):
+                write_presentation(folder, *judged, whole, shown, summary)
+            summary["warnings"] = comm.bcast([*self._warnings])
+            on_root(comm, partial(summaries.write_summary, folder / "summary.json", summary))
+        return summary
 
-    def _write_design(self, design: Design, solid: Floats | None) -> WholeDesign | None:
+    @contextmanager
+    def _optional(self, what: str) -> Iterator[None]:
+        """Turn the failure of a step that the verdict does not rest on into a warning."""
+        comm = self.model.structure.comm
+        try:
+            with as_solver_error(comm):
+                yield
+        except SolverError as error:
+            warn(comm, f"{what} could not be completed: {error}.")
+
+    def _write_design(
+        self, design: Design, solid: Floats | None, gather: bool = True
+    ) -> WholeDesign | None:
+        """Write the design's files; without `gather`, only those that are written in parallel."""
         if self._folder is None:
             return None
         body, fields = self.model.structure.body, {} if solid is None else {"solid": solid}
         if isinstance(body.shares, np.ndarray):
             fields["share"] = body.shares
-        return write_design(self._folder, body.cells, design.density, fields, self.spec.output.vtu)
+        vtu = self.spec.output.vtu if gather else False
+        with showing("writing the design"):
+            return write_design(self._folder, body.cells, design.density, fields, vtu)
+
+    def _add_cells(
+        self, summary: dict[str, Any], design: Design, state: State, check: Check
+    ) -> tuple[Floats | None, Simplices | None]:
+        """Add the part that a threshold leaves. Returns its cells, and on a grid its outline."""
+        solid, outline = None, None
+        with self._optional("the extraction of the part"):
+            cut, summary["solid"] = self.study.on_cells(state, check)
+            solid = cut.solid
+            outline = self.study.outline(design, cut) if self._folder else None
+        return solid, outline
 
     def _add_part(self, summary: dict[str, Any], design: Design, check: Check) -> FittedPart | None:
         """Put the fitted part's figures in the place of the cells', or say why there are none."""
         try:
-            part, entries = self.study.fitted(design, check)
+            with as_solver_error(self.model.structure.comm):
+                part, entries = self.study.fitted(design, check)
+                figures = self._figures(part.model, part.state)
         except SolverError as error:
             warn(self.model.structure.comm, f"the part could not be checked: {error}.")
             summaries.leave_unproven(summary, f"the part could not be checked ({error})")
@@ -194,7 +255,7 @@ class Run:
         solid = summaries.describe_solid(
             part.contour.level, part.volume, whole, part.mesh.cell_count
         )
-        summary |= entries | self._figures(part.model, part.state) | {"solid": solid | verdicts}
+        summary |= entries | figures | {"solid": solid | verdicts}
         summary |= {"basis": "fitted", "volume_fraction": part.volume / whole}
         return part
 
@@ -214,7 +275,8 @@ class Run:
         )
         value, moments = filled, None
         if isinstance(objective, ExpectedCompliance):
-            value, moments = objective.describe(state)
+            with showing("check: finding the moments of the compliance"):
+                value, moments = objective.describe(state)
         return {"objective": value, "compliance": moments, "volume": filled}
 
     def _summarize(
@@ -244,6 +306,7 @@ class Run:
             "field": summaries.describe_field(model),
             "limits": standing["limits"],
             "system": standing["system"],
+            "void_energy": standing["void_energy"],
             "fitted": None,
             "solid": None,
             "warnings": [],

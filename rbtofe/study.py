@@ -9,6 +9,7 @@ from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import SolverError
 from rbtofe.common.messages import muted
 from rbtofe.common.parallel import from_root, inform, total, warn
+from rbtofe.common.progress import showing
 from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.simplices import Simplices, measures
 from rbtofe.mechanics.elastic import Elastic
@@ -24,6 +25,7 @@ from rbtofe.problem.task import safety_factor
 from rbtofe.results import summary as summaries
 from rbtofe.results.part_summary import describe_fitted, with_mesh_errors
 from rbtofe.verification.check import Check
+from rbtofe.verification.trivial import is_undesigned, reason_for_nothing
 from rbtofe.verification.usage import Targets
 
 _MOST_FIELD_SAMPLES_3D = 200  # each is a solve of the fitted part
@@ -58,6 +60,7 @@ class Study:
         self._comm, self.fitter, self.calibration = structure.comm, None, None
         targets = Targets(FORMULATIONS[table.method], safety_factor(spec), table.seed)
         allowed = table.volume_fraction and table.volume_fraction * volume(structure)
+        self._guarded = False
         self._goal = Goal(table.minimize == "volume", allowed, bool(table.mass_weight))
         if setup.geometry is not None:
             assert isinstance(structure.domain, Domain)
@@ -66,6 +69,26 @@ class Study:
         if setup.reason is None or setup.model.design.erodes:
             fitter = self.fitter if setup.reason is None else None
             self.calibration = Calibration(setup.model, targets, fitter, self._goal)
+
+    def keep_stiffness(self) -> None:
+        """Let the part keep the design's volume, which a guard and not the limits has decided."""
+        self._guarded = True
+        self._goal = replace(
+            self._goal, lightest=False, priced=self._goal.priced or self._goal.lightest
+        )
+
+    def reason_for_nothing(self, design: Design) -> str | None:
+        """Why the optimum is trivial, if it is. Warns where solid regions are all that is left."""
+        model, goal = self._model, self._goal
+        rationed = goal.allowed is not None and not goal.lightest
+        reason = reason_for_nothing(model, design.density, goal.lightest, rationed)
+        if reason is None and not rationed and is_undesigned(model, design.density):
+            warn(
+                self._comm,
+                "the optimum is trivial: it needs next to no material outside the regions that "
+                "are held solid.",
+            )
+        return reason
 
     def standing(self, model: Model[Elastic], state: State, check: Check) -> dict[str, Any]:
         """The verdicts on a solved design."""
@@ -81,7 +104,8 @@ class Study:
         """
         fitter, goal = self.fitter, self._goal
         assert fitter is not None
-        part = self._first_part(fitter, design)
+        with showing("part: meshing and solving it"):
+            part = self._first_part(fitter, design)
         if design.optimized:
             part = offset_to_goal(fitter, relieve_hot_spots(fitter, part, goal), goal)
         entries = self._judge(part, check)
@@ -89,7 +113,8 @@ class Study:
         if design.optimized and (extra := goal.shortfalls(part, summaries.named_entries(entries))):
             before, part = part, offset_to_goal(fitter, part, replace(goal, extra=extra))
             entries = entries if part is before else self._judge(part, check)
-        return part, entries | {"fitted": describe_fitted(part)}
+        with showing("part: measuring its thinnest member"):
+            return part, entries | {"fitted": describe_fitted(part)}
 
     def _first_part(self, fitter: Fitter, design: Design) -> FittedPart:
         if self.calibration is not None and self.calibration.part is not None:
@@ -133,13 +158,17 @@ class Study:
         constraints, _ = create_constraints(model, method, safety_factor(spec), spec.optimize.seed)
         lightest = self._goal.lightest
         judge = Judge(self._comm, constraints, caution, None if lightest else state)
-        if spec.truss is not None:
-            part = cut_bars(structure, state.density, spec.truss.cutoff, judge)
-        else:
-            # Single cells mean nothing to a part that is cut from the true geometry.
-            may_mend = bool(spec.design.projection) and not self._setup.choices.grid
-            may_mend &= not (spec.design.mirror or spec.design.repeat)
-            part = cut_cells(model, state.density, lightest, judge, may_mend)
+        # Single cells mean nothing to a part that is cut from the true geometry.
+        may_mend = bool(spec.design.projection) and not self._setup.choices.grid
+        may_mend &= not (spec.design.mirror or spec.design.repeat)
+        solves = structure.solves
+        with showing(
+            "part: searching for its threshold", lambda: f"{structure.solves - solves:,} solves"
+        ):
+            if spec.truss is not None:
+                part = cut_bars(structure, state.density, spec.truss.cutoff, judge)
+            else:
+                part = cut_cells(model, state.density, lightest, judge, may_mend, self._guarded)
         cells = self._comm.allreduce(int(part.solid.sum()))
         filled, broken = volume(structure, part.density), part.state is None
         entry = summaries.describe_solid(
@@ -149,6 +178,7 @@ class Study:
             return part, entry | {"met": False, "verdict": "missed", "limits": {}, "system": None}
         return part, entry | self.standing(model, part.state, check)
 
+    @showing("part: meshing its outline")
     def outline(self, design: Design, part: Part) -> Simplices | None:
         """On a grid, an unsolved part with the true faces and the thresholded cells' volume."""
         fitter, structure = self.fitter, self._model.structure

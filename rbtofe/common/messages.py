@@ -34,8 +34,12 @@ def keeping_warnings() -> Iterator[list[str]]:
 def muted() -> Iterator[None]:
     """Drop the warnings of a check whose entry in the summary already holds them."""
     logger = logging.getLogger("rbtofe")
-    before, logger.disabled = logger.disabled, True
+
+    def is_progress(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.WARNING
+
+    logger.addFilter(is_progress)
     try:
         yield
     finally:
-        logger.disabled = before
+        logger.removeFilter(is_progress)

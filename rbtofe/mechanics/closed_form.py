@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbtofe.common.arrays import Floats
+from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.timing import Stopwatch
 from rbtofe.mechanics.responses import differentiate
 from rbtofe.mechanics.structure import State
@@ -38,7 +38,7 @@ class Ranges:
         values = np.array([[function(self.design(row)) for row in side] for side in (above, below)])
         return (values[0] - values[1]) / np.diag(above - below)
 
-    def analyze(self, density: Floats, rtol: float | None = None) -> State:
+    def analyze(self, density: Floats, rtol: float | None = None, *, exact: bool = False) -> State:
         """See `Structure`. There is nothing to solve."""
 
         def zero(_: Floats) -> Floats:
@@ -59,8 +59,15 @@ class FormulaResponse:
     variables: RandomVector
     monotone = False
 
+    def _of(self, design: Floats) -> LimitState:
+        return LimitState(lambda x: self.formula(design, x), self.variables)
+
     def _at(self, design: Floats, x: Floats) -> Floats:
-        return LimitState(lambda x: self.formula(design, x), self.variables).physical(x)
+        return self._of(design).physical(x)
+
+    def is_undefined(self, state: State, x: Floats) -> Mask:
+        """See `UserFormula`."""
+        return self._of(self.ranges.design(state.density)).is_undefined(x)
 
     def value(self, state: State, x: Floats) -> Floats:
         """See `Response`."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbtofe.common.arrays import Floats
+from rbtofe.common.arrays import Floats, Mask
 from rbtofe.mechanics.responses import LinearResponse, differentiate
 from rbtofe.mechanics.structure import State
 from rbtofe.reliability.limit_state import LimitState
@@ -26,14 +26,22 @@ class Derived:
 
     def _combine(self, values: Floats, x: Floats) -> Floats:
         named = dict(zip(self.variables.names, x.T, strict=True))
-        return LimitState(lambda _: self.function(values, named), self.variables).physical(x)
+        with np.errstate(invalid="ignore"):
+            return np.asarray(self.function(values, named), dtype=float).ravel()
+
+    def _of(self, state: State) -> LimitState:
+        return LimitState(lambda x: self._combine(self._values(state, x), x), self.variables)
 
     def _values(self, state: State, x: Floats) -> Floats:
         return np.column_stack([part.value(state, x) for part in self.parts])
 
     def value(self, state: State, x: Floats) -> Floats:
         """See `Response`."""
-        return self._combine(self._values(state, x), x)
+        return self._of(state).physical(x)
+
+    def is_undefined(self, state: State, x: Floats) -> Mask:
+        """See `UserFormula`."""
+        return self._of(state).is_undefined(x)
 
     def derivatives(self, state: State, x: Floats) -> tuple[Floats, Floats]:
         """See `Response`."""
@@ -48,5 +56,6 @@ class Derived:
         steps = np.diag(1e-5 * np.maximum(sizes, 1e-6 * sizes.max() or 1))
         for part, step in zip(self.parts, steps, strict=True):
             rise = self._combine(values + step, points) - self._combine(values - step, points)
+            rise[~np.isfinite(rise)] = 0  # f has no slope where it has no value
             gradient += part.design_gradient(state, points, weights * rise / (2 * step.sum()))
         return gradient

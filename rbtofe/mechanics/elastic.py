@@ -93,7 +93,12 @@ class Elastic:
         return self.solver.solves
 
     def analyze(
-        self, density: Floats, rtol: float | None = None, factors: Floats | None = None
+        self,
+        density: Floats,
+        rtol: float | None = None,
+        factors: Floats | None = None,
+        *,
+        exact: bool = False,
     ) -> State:
         """See `Structure`. `factors` are a sample of a random field, on each cell's modulus."""
         body, weight, scales = self.body, self.weight, 1.0 if factors is None else factors
@@ -135,6 +140,7 @@ class Elastic:
             lambda w: moduli * energies(w),
             adjoint,
             rtol,
+            exact,
             None,
             scales,
         )

@@ -39,14 +39,18 @@ class Realizations:
         """The field's variables ξ."""
         return len(self.field.eigenvalues)
 
-    def defer(self, density: Floats, rtol: float | None) -> State:
+    def defer(self, density: Floats, rtol: float | None, exact: bool) -> State:
         """The design at the mean modulus, which is solved only if something looks at it."""
-        return Deferred(density, rtol, partial(self.structure.analyze, density, rtol))
+        solve = partial(self.structure.analyze, density, rtol, exact=exact)
+        return Deferred(density, rtol, exact, solve)
 
     def solve(self, state: State, sample: Floats) -> State:
         """The design of `state` for rank 0's values of ξ."""
         factors = self.field.factors(self.structure.comm.bcast(sample))
-        return self.structure.analyze(state.density, state.rtol, factors)
+        solved = self.structure.analyze(state.density, state.rtol, factors, exact=state.exact)
+        if isinstance(state, Deferred):
+            state.keep(solved)
+        return solved
 
     def slopes(self, solved: State, sample: Floats) -> Floats:
         """∂A/∂ξ, of shape (terms, k, k). The adjoints are the displacements: no further solve."""

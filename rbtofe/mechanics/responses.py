@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from rbtofe.common.arrays import Floats, Indices
+from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.mechanics.loads import Loading
 from rbtofe.mechanics.measures import Compliance, Measure
 from rbtofe.mechanics.structure import State
@@ -56,6 +56,14 @@ class Response(Differentiable, Protocol):
 
     def derivatives(self, state: State, x: Floats) -> tuple[Floats, Floats]:
         """∂R/∂x and ∂²R/∂x² at one point."""
+
+
+@runtime_checkable
+class UserFormula(Protocol):
+    """A `Response` that a user's function gives. It is continued where that is NaN."""
+
+    def is_undefined(self, state: State, x: Floats) -> Mask:
+        """Whether the function is NaN at each of the points of shape (points, n)."""
 
 
 def differentiate(

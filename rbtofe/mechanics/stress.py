@@ -97,7 +97,7 @@ class Gauge:
         """See `StressReader`."""
         deviators = self.deviators(state)
         squares = state.density[self.cells, None, None] * (deviators @ deviators.mT)
-        return envelope(self.comm, squares, self.typical[:, self.used], state.rtol is not None)
+        return envelope(self.comm, squares, self.typical[:, self.used], state.exact)
 
 
 def envelope(comm: Comm, squares: Floats, loads: Floats, exact: bool) -> Floats:

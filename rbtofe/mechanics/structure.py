@@ -47,6 +47,8 @@ class State:
         adjoint: From this rank's parts of nodal vectors g_i, shaped as the u_i, the derivative
             of Σ g_i · u_i in the density. It is collective, and solves.
         rtol: The residual that was asked for, if not the solver's own.
+        exact: Whether the readings hold the largest stress under every load, and not only under
+            the typical ones.
         variation: How A follows a random field near this sample of it.
         factors: That sample, on each cell's modulus.
         readings: What each of the structure's gauges reads; replicated.
@@ -59,6 +61,7 @@ class State:
     energies: Callable[[Floats], Floats]
     adjoint: Callable[[Floats], Floats]
     rtol: float | None = None
+    exact: bool = False
     variation: Variation | None = None
     factors: Floats | float = 1.0
     readings: tuple[Floats, ...] = field(default_factory=tuple)
@@ -74,8 +77,18 @@ class State:
 class Deferred(State):
     """A `State` that is solved on first use. Every rank has to make that use."""
 
-    def __init__(self, density: Floats, rtol: float | None, solve: Callable[[], State]) -> None:
-        vars(self).update(density=density, rtol=rtol, solve=cache(solve))
+    def __init__(
+        self, density: Floats, rtol: float | None, exact: bool, solve: Callable[[], State]
+    ) -> None:
+        vars(self).update(density=density, rtol=rtol, exact=exact, solve=cache(solve))
+
+    def keep(self, sample: State) -> None:
+        """Remember the same design as it was last solved for a sample of a random field."""
+        vars(self)["sample"] = sample
+
+    def at_hand(self) -> State:
+        """That sample, which costs no solve, or without one the design itself."""
+        return vars(self).get("sample", self)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self)["solve"](), name)
@@ -100,8 +113,8 @@ class Structure(Protocol):
     def solves(self) -> int:
         """The right-hand sides solved so far."""
 
-    def analyze(self, density: Floats, rtol: float | None = None) -> State:
-        """Solve for a density on the owned cells, to the solver's tolerance or a tighter one."""
+    def analyze(self, density: Floats, rtol: float | None = None, *, exact: bool = False) -> State:
+        """Solve for a density on the owned cells. See `State` for `rtol` and `exact`."""
 
     def destroy(self) -> None:
         """Free any PETSc objects."""

@@ -8,8 +8,9 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
-from rbtofe.common.parallel import warn
+from rbtofe.common.parallel import inform, warn
 from rbtofe.mechanics.structure import State, volume
+from rbtofe.optimization.guard import Guard
 from rbtofe.optimization.model import Auxiliary, Constraint, Function, Model, Term
 from rbtofe.optimization.steps import Point, Steps
 from rbtofe.optimization.stopping import Stopping
@@ -52,6 +53,7 @@ class Progress:
         stopping: The course of the run.
         functions: The objective, then the constraints, with all that they have learnt.
         auxiliary: The task's.
+        guard: The task's. Once it has engaged, it is the last constraint.
         number: The iterations that are done.
         reserve: The objective and the number of the best design that missed no limit.
         reserve_density: That design.
@@ -62,6 +64,7 @@ class Progress:
     stopping: Stopping
     functions: list[Function]
     auxiliary: Auxiliary
+    guard: Guard | None = None
     number: int = 0
     reserve: tuple[float, int] | None = None
     reserve_density: Floats | None = None
@@ -83,6 +86,9 @@ class Steering(Protocol):
     def review(self, progress: Progress, status: str | None, state: State) -> str | None:
         """See an iteration and any reason to stop with it, and return the reason that stands."""
 
+    def restart(self) -> None:
+        """Forget all corrections, since the run starts again."""
+
 
 def minimize(
     model: Model,
@@ -95,17 +101,23 @@ def minimize(
 
     `observe` sees every iteration, and interrupts the run by returning True on any rank.
     """
-    comm, (progress, hopeless) = model.structure.comm, _begin(model, task)
+    comm, (start, hopeless) = model.structure.comm, starting_value(model, task)
+    progress = _begin(model, task, start)
     if keeper is not None:
         keeper.restore(progress)
     while True:
         landing = progress.stopping.landing
-        status, state, row, missed = _iterate(model, task, progress, hopeless)
+        status, state, row, missed, violation = _iterate(model, task, progress, hopeless)
         density = state.density if hopeless else model.design.built
         if not missed and (progress.reserve is None or row.objective < progress.reserve[0]):
             progress.reserve, progress.reserve_density = (row.objective, row.number), density
         interrupt = comm.allreduce(bool(observe(row))) > 0
-        if steering is not None and not interrupt:
+        if not hopeless and _needs_guard(progress, state, violation, status is not None):
+            status = None
+            _start_again_guarded(model, task, progress, start)
+            if steering is not None:
+                steering.restart()
+        elif steering is not None and not interrupt:
             status = steering.review(progress, status, state)
         # What the budget forces is not kept, so a resumed run with a higher one is as if it had
         # that.
@@ -121,25 +133,56 @@ def minimize(
             return status or "interrupted", density
 
 
-def _begin(model: Model, task: Task) -> tuple[Progress, bool]:
-    """The start, and whether the solid part already shows that no design will do."""
-    (start, hopeless), count = starting_value(model, task), int(model.design.free.sum())
-    bounds = find_bounds(model, task, start)
+def _first_design(
+    model: Model, task: Task, start: Floats | float, constraints: int
+) -> tuple[Floats, Steps]:
+    """The design variables at the start, and a fresh optimizer for so many constraints."""
+    count, bounds = int(model.design.free.sum()), find_bounds(model, task, start)
     x = np.clip(
         np.full(count, start), *(np.asarray(side)[:count] for side in (bounds.lower, bounds.upper))
     )
-    stepper = task.optimizer(model.structure.comm, len(task.constraints), bounds)
+    stepper = task.optimizer(model.structure.comm, constraints, bounds)
     stepper.restart(task.largest_move)
+    return x, stepper
+
+
+def _begin(model: Model, task: Task, start: Floats | float) -> Progress:
+    x, stepper = _first_design(model, task, start, len(task.constraints))
     stages = 1 if model.design.projection is None else len(model.design.projection.sharpnesses)
     stopping = Stopping(task.max_iterations, task.tolerance, bool(model.limits), stages)
     functions = [task.objective, *(constraint.function for constraint in task.constraints)]
-    return Progress(x, stepper, stopping, functions, task.auxiliary), hopeless
+    return Progress(x, stepper, stopping, functions, task.auxiliary, task.guard)
+
+
+def _needs_guard(progress: Progress, state: State, violation: float, ending: bool) -> bool:
+    """Whether a load rests on void, and iterations are left to do something about it."""
+    guard = progress.guard
+    if guard is None or progress.stopping.spare <= 0:
+        return False
+    return guard.is_needed(state, progress.number, violation, ending)
+
+
+def _start_again_guarded(
+    model: Model, task: Task, progress: Progress, start: Floats | float
+) -> None:
+    """Engage the guard from the first design, since void has no gradient to grow back by."""
+    assert progress.guard is not None
+    inform(model.structure.comm, "guard: a load rests on void, so the run starts again")
+    progress.guard.engaged = progress.number
+    progress.x, progress.stepper = _first_design(model, task, start, len(task.constraints) + 1)
+    progress.reserve = progress.reserve_density = None
+    progress.stopping.restart()
 
 
 def _iterate(
     model: Model, task: Task, progress: Progress, hopeless: bool
-) -> tuple[str | None, State, Iteration, bool]:
-    """Evaluate and step. Returns any reason to stop, the solution, its row, and if it misses."""
+) -> tuple[str | None, State, Iteration, bool, float]:
+    """Evaluate and step.
+
+    Returns:
+        Any reason to stop, the solved design, its row, whether it misses a limit, and its largest
+        constraint.
+    """
     structure, design, stopping = model.structure, model.design, progress.stopping
     comm, clock, solves, stage = structure.comm, structure.clock, structure.solves, stopping.stage
     progress.number += 1
@@ -149,8 +192,9 @@ def _iterate(
             design.projection.stage = stage
         density = design.fill(fullest_density(model)) if hopeless else design.forward(progress.x)
     state = model.analyze(density)
+    guards = [progress.guard] if progress.guard is not None and progress.guard.engaged else []
     with clock.phase("reliability"):
-        terms = [function.evaluate(state, stopping.landing) for function in progress.functions]
+        terms = [each.evaluate(state, stopping.landing) for each in (*progress.functions, *guards)]
     # Rank 0's numbers decide every branch, so rounding cannot split the ranks.
     table = comm.bcast(np.array([(term.value, term.tolerance, term.level) for term in terms]))
     if not np.isfinite(table).all():
@@ -172,7 +216,7 @@ def _iterate(
             progress.stepper.restart(1 / design.projection.sharpnesses[stopping.stage])
     fraction, held = (
         volume(structure, density if hopeless else design.built) / volume(structure),
-        _levels(model, state, task.constraints, levels),
+        _levels(model, state, task.constraints, levels[: len(task.constraints)]),
     )
     phases = comm.bcast(clock.lap())
     row = Iteration(
@@ -184,7 +228,8 @@ def _iterate(
         held,
         phases,
     )
-    return status, state, row, bool(np.any(values > _MISS * tolerances))
+    missed = bool(np.any(values > _MISS * tolerances))
+    return status, state, row, missed, float(values.max(initial=0))
 
 
 def _point(

@@ -52,11 +52,11 @@ class Model[S: Structure]:
             return self.variables.names
         return (*self.variables.names[: -self.field.leading], self.field.field.name)
 
-    def analyze(self, density: Floats, rtol: float | None = None) -> State:
-        """The design at the mean modulus. Collective."""
+    def analyze(self, density: Floats, rtol: float | None = None, *, exact: bool = False) -> State:
+        """The design at the mean modulus. See `State` for `rtol` and `exact`. Collective."""
         if self.field is None:
-            return self.structure.analyze(density, rtol)
-        return self.field.defer(density, rtol)
+            return self.structure.analyze(density, rtol, exact=exact)
+        return self.field.defer(density, rtol, exact)
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""

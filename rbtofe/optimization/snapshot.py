@@ -17,6 +17,7 @@ from rbtofe.optimization import (
     anchors,
     constraints,
     descent,
+    guard,
     loop,
     mma,
     objectives,
@@ -31,7 +32,8 @@ from rbtofe.reliability import directional, inverse, levels, sampled, spread
 # by free cell (:free), by those and then the auxiliary variables (:all), or by cell (:cell).
 _KEPT: dict[type, str] = {
     loop.Progress: "x:free stepper stopping functions auxiliary number reserve"
-    " reserve_density:cell",
+    " reserve_density:cell guard",
+    guard.Guard: "engaged",
     stopping.Stopping: "landing stage _began _stalled _ever_feasible _objectives _hopeless",
     steps.Stepper: "_optimizer _move _largest _base",
     steps.Point: "x:all sizes:all objective values gradients:all revised steepness failed",
@@ -58,6 +60,7 @@ _KEPT: dict[type, str] = {
     levels.Segmental: "far hints",
     sampled.Sampled: "calls precise width points depths",
 }
+_OPTIONAL = ("guard",)  # a checkpoint without such a key leaves the attribute as it starts
 _CLASSES = {kind.__name__: kind for kind in _KEPT}
 
 
@@ -110,6 +113,8 @@ class Snapshots:
             kind = _CLASSES[tree["class"]]
             value = present if type(present) is kind else object.__new__(kind)
             for key, name, rows in _fields(kind):
+                if key in _OPTIONAL and tree.get(key) is None:
+                    continue
                 object.__setattr__(
                     value, name, self._decode(getattr(value, name, None), tree[key], rows, columns)
                 )

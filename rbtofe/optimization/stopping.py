@@ -93,6 +93,11 @@ class Stopping:
         self.landing = self._stalled = False
         self._began, self._hopeless = len(self._objectives), []
 
+    def restart(self) -> None:
+        """Go on from here as if the run had just begun, with what is left of the budget."""
+        self.reopen()
+        self.stage, self._ever_feasible = 0, False
+
     @property
     def spare(self) -> int:
         """The iterations that are left before the budget forces a landing or an end."""

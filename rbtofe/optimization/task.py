@@ -7,6 +7,7 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.parallel import Comm
+from rbtofe.optimization.guard import Guard
 from rbtofe.optimization.mma import Bounds
 from rbtofe.optimization.model import Auxiliary, Constraint, Function, Model, Sizes
 from rbtofe.optimization.steps import Stepper, Steps
@@ -27,6 +28,7 @@ class Task:
         conlin: Whether MMA's asymptotes are CONLIN's.
         optimizer: Makes it, for a number of constraints and the variables' bounds.
         largest_move: A limit on each step, besides the optimizer's own.
+        guard: For constraints that may leave a load free to rest on void.
     """
 
     objective: Function
@@ -39,6 +41,7 @@ class Task:
     conlin: bool = False
     optimizer: Callable[[Comm, int, Bounds], Steps] = Stepper
     largest_move: float = 1.0
+    guard: Guard | None = None
 
 
 def fullest_density(model: Model) -> float:
@@ -64,14 +67,16 @@ def starting_value(model: Model, task: Task) -> tuple[Floats | float, bool]:
     """The uniform start, and whether the solid part shows that no design will do. Collective.
 
     Responses of a uniform design go as 1/ρ^p, so one look at the solid part gives the density
-    that just meets the limits, in any units.
+    that just meets the limits, in any units. The same look prepares the task's guard.
     """
     usage, hopeless = 0.0, False
     limited = [constraint for constraint in task.constraints if constraint.limit]
     if task.initial is not None and not any(each.solid_is_best for each in limited):
-        return task.initial, False
-    if limited:
+        limited = []
+    if limited or task.guard is not None:
         solid = model.analyze(model.design.fill(fullest_density(model)))
+        if task.guard is not None:
+            task.guard.prepare(solid)
         for constraint in limited:
             term = constraint.function.evaluate(solid, False)
             usage = max(usage, term.usage)

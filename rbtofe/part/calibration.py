@@ -5,6 +5,7 @@ that makes its margin that of the part: at first of the uneroded design on the s
 is cheap, and in the end of the fitted part.
 """
 
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +14,13 @@ import numpy as np
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
 from rbtofe.common.parallel import inform
+from rbtofe.common.progress import showing
 from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.stress import Gauge
 from rbtofe.mechanics.structure import State, volume
 from rbtofe.optimization.loop import Progress
 from rbtofe.optimization.model import Model
+from rbtofe.part.failures import as_solver_error
 from rbtofe.part.fitter import FittedPart, Fitter
 from rbtofe.part.hot_spots import is_stress, match_stresses
 from rbtofe.part.offset import Goal, first_part
@@ -77,6 +80,7 @@ class Calibration:
         self._gauges = [each for each in model.structure.gauges if isinstance(each, Gauge)]
         self._beyond_cells = {limit.name: 1.0 for limit in model.limits}  # the part over the cells
         self.part: FittedPart | None = None
+        self._at_start = deepcopy(self.state_dict())
 
     def state_dict(self) -> tuple[dict[str, Any], list[Floats]]:
         """What it has learnt: replicated numbers, and arrays on the owned cells."""
@@ -98,6 +102,10 @@ class Calibration:
             limit.correction.factor = numbers["factors"][limit.name]
         for gauge, ratios in zip(self._gauges, arrays, strict=True):
             gauge.ratios[:] = ratios
+
+    def restart(self) -> None:
+        """See `Steering`."""
+        self.load_state_dict(*self._at_start)
 
     def release(self) -> None:
         """Take all corrections off the model, so that it gives the cells' own responses."""
@@ -167,7 +175,8 @@ class Calibration:
         self._rounds += 1
         inform(self._comm, f"part: check {self._rounds}")
         try:
-            part = first_part(fitter, model.design.level_values(), rough=True)
+            with showing("part: meshing and solving it"), as_solver_error(self._comm):
+                part = first_part(fitter, model.design.level_values(), rough=True)
         except SolverError:
             self._rounds = SETTINGS.rounds
             return False

@@ -231,7 +231,7 @@ class Fitter:
         with _as_failure(), muted():
             fitted = Fitted(comm, shape, self._geometry.size, mesh, points)
             model, recovery = self._geometry.model(fitted)
-            state = model.structure.analyze(np.ones(len(fitted.volumes)), FITTED_RTOL)
+            state = model.structure.analyze(np.ones(len(fitted.volumes)), FITTED_RTOL, exact=True)
             usages = self._targets.usages(model, state)
         errors = estimate_errors(model, state, recovery, usages, self._tolerance)
         self._last = part = FittedPart(contour, fitted, model, recovery, state, usages, errors)

@@ -9,6 +9,7 @@ import numpy as np
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
 from rbtofe.common.parallel import from_root, inform
+from rbtofe.common.progress import showing
 from rbtofe.part.fitter import FittedPart, Fitter
 from rbtofe.part.hot_spots import fitted_stresses, is_stress
 
@@ -98,6 +99,7 @@ def first_part(fitter: Fitter, values: Floats, rough: bool = False) -> FittedPar
     raise failures[0]
 
 
+@showing("part: adding material where its stress is too high")
 def relieve_hot_spots(fitter: Fitter, part: FittedPart, goal: Goal) -> FittedPart:
     """Move the surface out where the stress is too high, in proportion to the excess.
 
@@ -132,6 +134,7 @@ def relieve_hot_spots(fitter: Fitter, part: FittedPart, goal: Goal) -> FittedPar
     return best if fitter.holds(best) else fitter.solve(best.contour, best.mesh.whole)
 
 
+@showing("part: moving its surface to the target")
 def offset_to_goal(fitter: Fitter, part: FittedPart, goal: Goal) -> FittedPart:
     """Search the level by secants. Of the parts that are tried, the best one is returned."""
     comm, meshed = part.mesh.comm, part.contour.level

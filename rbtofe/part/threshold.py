@@ -18,6 +18,7 @@ from rbtofe.geometry.pieces import faces_of, joined_to
 from rbtofe.mechanics.elastic import Elastic
 from rbtofe.mechanics.structure import State, volume
 from rbtofe.optimization.model import Constraint, Model, Term
+from rbtofe.optimization.void import Void, is_compliance_limited
 from rbtofe.part.mending import Trial, mend
 from rbtofe.verification.check import CHECK_RTOL
 
@@ -70,13 +71,15 @@ class Judge:
         """Those of the constraints; None if the part does not carry the loads."""
         if part.state is None:
             return None
-        if self.design is not None:
-            own, before = (np.diag(each.flexibility) for each in (part.state, self.design))
-            if self.comm.bcast(np.any(own > _SOFTEST * before)):
-                return None
-        return [
-            each.function.evaluate(part.state, False) for each in self.constraints if each.limit
-        ]
+        try:  # under a random field, the part is solved only here
+            if self.design is not None:
+                own, before = (np.diag(each.flexibility) for each in (part.state, self.design))
+                if self.comm.bcast(np.any(own > _SOFTEST * before)):
+                    return None
+            held = (each.function for each in self.constraints if each.limit)
+            return [function.evaluate(part.state, False) for function in held]
+        except SolverError:
+            return None
 
     def excess(self, terms: Sequence[Term] | None) -> float:
         """The sum of what they miss by."""
@@ -91,14 +94,19 @@ class Judge:
 
 
 def cut_cells(
-    model: Model[Elastic], density: Floats, lightest: bool, judge: Judge, may_mend: bool
+    model: Model[Elastic],
+    density: Floats,
+    lightest: bool,
+    judge: Judge,
+    may_mend: bool,
+    sturdy: bool = False,
 ) -> Part:
     """A part of 0 and 1 without loose pieces, which meets every target if any threshold does.
 
     If `lightest`, the threshold is the highest that does. Else, and where none does, it keeps the
     design's volume as far as the targets allow. Pieces that hang on by a corner or an edge alone
     count as loose, unless the part needs them. If `may_mend`, and a threshold alone is dear, single
-    cells are changed.
+    cells are changed. If `sturdy`, neither hinges nor changed cells are used only to save volume.
     """
     domain, filled = model.structure.domain, volume(model.structure, density)
     assert isinstance(domain, Domain)
@@ -115,7 +123,7 @@ def cut_cells(
     found = []
     for part, met in candidates():
         found.append((volume(model.structure, part.solid) if met else np.inf, part))
-        if found[-1][0] <= _DEAR * filled:
+        if found[-1][0] <= _DEAR * filled or (met and sturdy):
             break
     return min(found, key=lambda each: each[0])[1]
 
@@ -128,6 +136,8 @@ class _Cutter:
         body = model.structure.body
         self._held = body.supports.held[body.centres.nodes].any(axis=1)
         self._filled, self._excesses = volume(model.structure, density), dict[float, float]()
+        # A hinge can leave a mechanism, which only a limit on the compliance is sure to notice.
+        self._void = None if is_compliance_limited(model, at_mean=True) else Void(model)
 
     def _threshold(self, growth: float) -> float:
         """The highest that leaves `growth` times the design's volume, or else all there is."""
@@ -138,12 +148,15 @@ class _Cutter:
 
         return float(expit(_bisect(enough, -27, 27, 24)))
 
-    def _cut(self, threshold: float, rtol: float | None = None, cells: Mask | None = None) -> Part:
+    def _cut(self, threshold: float, final: bool = False, cells: Mask | None = None) -> Part:
         structure, state, above = self._model.structure, None, self._density >= threshold
         solid = joined_to(self._links, above if cells is None else cells, self._held)
         if structure.comm.allreduce(int(solid.sum())) and structure.carries(solid):
             with suppress(SolverError):
-                state = self._model.analyze(1.0 * solid, rtol)
+                solved = self._model.analyze(
+                    1.0 * solid, CHECK_RTOL if final else None, exact=final
+                )
+                state = None if self._void and self._void.carries_load(solved) else solved
         changed = 0 if cells is None else structure.comm.allreduce(int(np.sum(cells != above)))
         return Part(threshold, 1.0 * solid, 1.0 * solid, state, changed=changed)
 
@@ -170,7 +183,7 @@ class _Cutter:
             chosen = next((each for each in _GROWTHS if self._excess(each) < np.inf), 1.0)
         else:
             chosen = _bisect(self._passes, growth, failing, _HALVINGS)
-        return self._cut(self._threshold(chosen), CHECK_RTOL), growth is not None
+        return self._cut(self._threshold(chosen), final=True), growth is not None
 
     def drops(self, part: Part) -> bool:
         """Whether some cells of a part would count as loose."""
@@ -193,7 +206,7 @@ class _Cutter:
             return Trial(part.solid > 0, terms, self._judge.excess(terms))
 
         cells = mend(self._model, self._density >= threshold, judged, _DEAR * self._filled)
-        return self._cut(threshold, CHECK_RTOL, cells), cells is not None
+        return self._cut(threshold, final=True, cells=cells), cells is not None
 
 
 def _bisect(test: Callable[[float], bool], passing: float, failing: float, halvings: int) -> float:
@@ -218,7 +231,7 @@ def cut_bars(truss: Elastic, density: Floats, cutoff: float | None, judge: Judge
 def _carrying(truss: Elastic, density: Floats, kept: Mask) -> State | None:
     """The solved truss, unless some load pattern has to strain the bars that are gone."""
     try:
-        state = truss.analyze(density, CHECK_RTOL)
+        state = truss.analyze(density, CHECK_RTOL, exact=True)
     except SolverError:
         return None
     shares = np.diag(1 / np.abs(np.diag(state.flexibility)))

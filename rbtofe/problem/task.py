@@ -13,13 +13,16 @@ from rbtofe.mechanics.stress import Stress
 from rbtofe.mechanics.structure import volume
 from rbtofe.optimization.descent import Descent, DescentSettings
 from rbtofe.optimization.formulations import FORMULATIONS, Formulation, create_constraints
+from rbtofe.optimization.guard import Guard
 from rbtofe.optimization.loop import minimize
 from rbtofe.optimization.model import Constraint, Function, Model
 from rbtofe.optimization.objectives import ExpectedCompliance, Volume
 from rbtofe.optimization.task import Task
+from rbtofe.optimization.void import is_compliance_limited
 from rbtofe.problem.schema import OptimizeTable, Settings, SgdTable
 from rbtofe.reliability.quadrature import count_smolyak
 from rbtofe.reliability.sampled import Sampled
+from rbtofe.verification.trivial import bears_only_its_weight
 
 # Thin grey members fade slowly, and waiting for them is cheap in 2D alone.
 _TOLERANCES = {2: 2e-5, 3: 2e-4}
@@ -55,6 +58,9 @@ def create_task(
         warn(comm, f"optimize.correction: {table.method} has no use for it.")
     if table.safety_factor != factor:
         warn(comm, 'optimize.safety_factor: has no effect unless method = "deterministic".')
+    for limit in model.limits if factor != 1 else ():
+        if limit.bound.mean == 0:
+            warn(comm, f"optimize.safety_factor: has no effect on limit.{limit.name}'s bound of 0.")
     constraints, auxiliary = create_constraints(model, formulation, factor, table.seed)
     tolerance = tolerance if table.tolerance is None else table.tolerance
     conlin = table.optimizer == "conlin"
@@ -113,6 +119,16 @@ def with_scales(model: Model[Elastic], spec: Settings) -> Settings:
     )
 
 
+def _build_guard(model: Model[Elastic], table: OptimizeTable) -> Guard | None:
+    """The guard, unless the objective or the limits already hold every load's compliance."""
+    at_mean = table.method == "deterministic"
+    if table.minimize == "compliance" and not (at_mean and len(model.variables)):
+        return None
+    if is_compliance_limited(model, at_mean) or bears_only_its_weight(model):
+        return None
+    return Guard(model, table.volume_fraction)
+
+
 def build_task(model: Model[Elastic], spec: Settings) -> Task:
     """The objective, constraints and start; refused if nothing opposes the objective."""
     table, structure = spec.optimize, model.structure
@@ -132,6 +148,7 @@ def build_task(model: Model[Elastic], spec: Settings) -> Task:
     if isinstance(domain, Ground):
         tolerance, initial = _TRUSS_TOLERANCE, initial and initial / domain.section
     task = create_task(model, table, spec.sgd, build_objective(model, spec), tolerance)
+    task = replace(task, guard=_build_guard(model, table))
     if any(isinstance(limit.responses[0], Stress) for limit in model.limits):
         # A sharp corner is rounded only while it is grey and the steps are short.
         task, initial = (

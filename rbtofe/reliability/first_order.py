@@ -12,6 +12,7 @@ from rbtofe.reliability.inverse import common_level, find_probes
 from rbtofe.reliability.limit_state import Function, LimitState
 from rbtofe.reliability.marginals import with_moments
 from rbtofe.reliability.nataf import RandomVector
+from rbtofe.reliability.undefined import require_defined_as_seen
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ def inverse_form(
         raise InputError("inverse_form needs a random variable, and a beta between -7 and 30.")
     state, pf = LimitState(limit_state, variables, gradient), float(special.ndtr(-beta))
     probes = find_probes(state, pf, seed)
+    require_defined_as_seen(state, pf)
     found, radii = common_level(probes, pf)
     pairs = zip(probes, radii, strict=True)
     converged = all(
@@ -77,7 +79,8 @@ def moment_sensitivities(
     points = find_design_points(state, seed)
     if not points or not points[0].converged:
         raise InputError("no design point was found, so β has no sensitivities.")
-    shares = combined_index([point.beta for point in points])[1]
+    beta, shares = combined_index([point.beta for point in points])
+    require_defined_as_seen(state, float(special.ndtr(-beta)))
     weights = shares / np.linalg.norm([point.gradient for point in points], axis=1)
     places, step = np.array([point.u for point in points]), 1e-4
 

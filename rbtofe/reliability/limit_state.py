@@ -5,11 +5,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbtofe.common.arrays import Floats
+from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.errors import InputError
 from rbtofe.reliability.nataf import RandomVector
 
 type Function = Callable[[Floats], ArrayLike]
+
+_HALVINGS = 20  # find the edge of g's domain to a millionth of its distance
 
 
 class LimitState:
@@ -23,9 +25,11 @@ class LimitState:
 
     Attributes:
         negligible: A probability so far from what matters that a rougher estimate will do.
+        was_undefined: Whether g has been NaN at some point.
     """
 
     negligible = 0.0
+    was_undefined = False
 
     def __init__(
         self,
@@ -42,18 +46,45 @@ class LimitState:
         return self.physical(self.variables.to_physical(u))
 
     def physical(self, x: Floats) -> Floats:
-        """The values at points in the variables' own units."""
-        values = np.asarray(self._function(x), dtype=float).ravel()
+        """The values at points in the variables' own units.
+
+        Where g is NaN, it keeps the last value that it has on the way there from the medians. So
+        it stays continuous, and gains no failure region. See `require_defined`.
+        """
+        values = self._evaluate(x)
+        if (undefined := np.isnan(values)).any():
+            self.was_undefined = True
+            values[undefined] = self._last_defined(x[undefined])
+        return values
+
+    def is_undefined(self, x: Floats) -> Mask:
+        """Whether g is NaN at each of those points."""
+        return np.isnan(self._evaluate(x))
+
+    def _evaluate(self, x: Floats) -> Floats:
+        with np.errstate(invalid="ignore"):
+            values = np.asarray(self._function(x), dtype=float).ravel()
         self.evaluations += len(x)
         if len(values) != len(x):
             raise InputError(
                 f"the limit state gave {len(values)} values for {len(x)} points. "
                 "It must take x of shape (points, variables) and return one value a row."
             )
-        if np.isnan(values).any():
-            point = dict(zip(self.variables.names, x[np.isnan(values)][0].tolist(), strict=True))
-            raise InputError(f"the limit state is NaN at {point}. Return g ≤ 0 if that is failure.")
         return np.clip(values, -1e150, 1e150)
+
+    def _last_defined(self, outer: Floats) -> Floats:
+        """By bisection, g at the edge of its domain between the medians and some points."""
+        inner = self.variables.to_physical(np.zeros((1, self.size)))
+        if np.isnan(values := self._evaluate(inner)).any():
+            point = dict(zip(self.variables.names, inner[0].tolist(), strict=True))
+            raise InputError(f"the limit state is NaN at {point}. Return g ≤ 0 if that is failure.")
+        for _ in range(_HALVINGS):
+            middle = (inner + outer) / 2
+            beyond = np.isnan(found := self._evaluate(middle))
+            inner = np.where(beyond[:, None], inner, middle)
+            outer = np.where(beyond[:, None], middle, outer)
+            values = np.where(beyond, values, found)
+        return values
 
     def value(self, u: Floats) -> float:
         """The value at one point."""
@@ -71,8 +102,10 @@ class LimitState:
     def gradient(self, u: Floats) -> Floats:
         """∂g/∂u at one point."""
         if self._gradient is not None:
-            slopes = np.asarray(self._gradient(self.variables.to_physical(u)), dtype=float)
-            return slopes @ self.variables.jacobian(u)
+            with np.errstate(invalid="ignore"):
+                slopes = np.asarray(self._gradient(self.variables.to_physical(u)), dtype=float)
+            if not np.isnan(slopes).any():
+                return slopes @ self.variables.jacobian(u)
         step = 1e-5
         shifts = step * np.eye(self.size)
         return (self(u + shifts) - self(u - shifts)) / (2 * step)
@@ -81,8 +114,10 @@ class LimitState:
         """∂²g/∂u² at one point."""
         if self._gradient is not None and self._hessian is not None:
             x = self.variables.to_physical(u)
-            gradient, hessian = np.asarray(self._gradient(x)), np.asarray(self._hessian(x))
-            return self.variables.standard_hessian(u, gradient, hessian)
+            with np.errstate(invalid="ignore"):
+                gradient, hessian = np.asarray(self._gradient(x)), np.asarray(self._hessian(x))
+            if not (np.isnan(gradient).any() or np.isnan(hessian).any()):
+                return self.variables.standard_hessian(u, gradient, hessian)
         step = 1e-3
         rows = [self.gradient(u + s) - self.gradient(u - s) for s in step * np.eye(self.size)]
         return (np.array(rows) + np.array(rows).T) / (4 * step)

@@ -18,6 +18,7 @@ from rbtofe.reliability.sampling import MOST_SAMPLES, importance_sampling, monte
 from rbtofe.reliability.sml import multi_point
 from rbtofe.reliability.sorm import FORMULAS, second_order
 from rbtofe.reliability.subset import subset_simulation
+from rbtofe.reliability.undefined import require_defined_as_seen
 
 _SECOND_ORDER = ("sorm", *(f"sorm-{formula}" for formula in FORMULAS))
 _WITHOUT_SEARCH = ("mvfosm", "directional", "monte-carlo", "latin-hypercube", "subset", "hybrid")
@@ -38,7 +39,8 @@ def estimate(
     """The probability that `limit_state` is zero or negative.
 
     Args:
-        limit_state: g at points x of shape (points, variables); one value a row.
+        limit_state: g at points x of shape (points, variables); one value a row. It may be NaN
+            where that is far less likely than failure.
         variables: The distribution of x.
         method: One of `METHODS`. "auto" integrates over directions and checks the result by
             importance sampling; it is converged only if the two agree.
@@ -56,7 +58,9 @@ def estimate(
         )
     state = LimitState(limit_state, variables, gradient, hessian)
     points = [] if method in _WITHOUT_SEARCH else find_design_points(state, seed, max_iterations)
-    return apply_method(state, method, points, seed, max_samples)
+    result = apply_method(state, method, points, seed, max_samples)
+    require_defined_as_seen(state, result.pf)
+    return replace(result, evaluations=state.evaluations)
 
 
 def apply_method(

@@ -16,6 +16,7 @@ from rbtofe.reliability.methods import METHODS, apply_method, estimate
 from rbtofe.reliability.nataf import RandomVector
 from rbtofe.reliability.result import Estimate
 from rbtofe.reliability.sampling import MOST_SAMPLES
+from rbtofe.reliability.undefined import require_defined_as_seen
 
 _FAR = 40.0  # the index of a component that cannot fail
 
@@ -48,15 +49,19 @@ def estimate_system(
         event = SystemEvent.create(components, fails, survives)
     states = [LimitState(components[name], variables) for name in event.names]
     if method.startswith("matrix"):
-        return join_components(
-            states, event, "form" if method == "matrix" else "sorm-breitung", seed
-        )
-    sizes = [state.spread() for state in states]
+        estimator = "form" if method == "matrix" else "sorm-breitung"
+        result = join_components(states, event, estimator, seed)
+    else:
+        sizes = [state.spread() for state in states]
 
-    def margin(x: Floats) -> Floats:
-        return event.margin(np.array([s.physical(x) for s in states]) / np.c_[sizes])
+        def margin(x: Floats) -> Floats:
+            return event.margin(np.array([s.physical(x) for s in states]) / np.c_[sizes])
 
-    return estimate(margin, variables, method, seed, max_samples=max_samples)
+        result = estimate(margin, variables, method, seed, max_samples=max_samples)
+    for name, state in zip(event.names, states, strict=True):
+        with naming(name):
+            require_defined_as_seen(state, result.pf)
+    return result
 
 
 def join_components(

@@ -11,6 +11,7 @@ import numpy as np
 from rbtofe.common.arrays import Floats
 from rbtofe.common.isolated import call_isolated
 from rbtofe.common.parallel import Comm, on_root, warn
+from rbtofe.common.progress import showing
 from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.ground import Ground
 from rbtofe.geometry.nodes import Cells
@@ -57,6 +58,7 @@ def write_design(
     return whole
 
 
+@showing("writing the surface and the report")
 def write_presentation(
     folder: Path,
     model: Model[Elastic],
@@ -121,4 +123,5 @@ def draw(comm: Comm, function: str, path: Path, *arguments: object) -> None:
         except Exception as error:  # whatever stops the picture, the numbers stand
             warn(comm, f"no {path.name} was drawn ({error}). Drawing needs EGL or a display.")
 
-    on_root(comm, attempt)
+    with showing(f"drawing {path.name}"):
+        on_root(comm, attempt)

@@ -15,7 +15,9 @@ from petsc4py import PETSc
 
 from rbtofe.mechanics.structure import State
 from rbtofe.optimization.formulations import Formulation, held_at_mean, with_safety_factor
+from rbtofe.optimization.guard import Guard
 from rbtofe.optimization.model import Model
+from rbtofe.optimization.void import MOST_VOID_ENERGY, Void
 from rbtofe.results.folder import atomically
 from rbtofe.verification.check import VERDICTS, Check, Verdict, verify
 from rbtofe.version import __version__
@@ -26,7 +28,9 @@ FORMAT = 1
 def describe_limits(
     model: Model, state: State, formulation: Formulation, factor: float, check: Check
 ) -> dict[str, Any]:
-    """Check a design, and return the entries "met", "verdict", "limits" and "system". Collective.
+    """Check a design, and return its entries of the summary. Collective.
+
+    These are "met", "verdict", "limits", "system" and, for a structure, "void_energy".
 
     Args:
         model: The model.
@@ -45,7 +49,24 @@ def describe_limits(
         components = joint.claimed.components if joint.claimed else {}
         system = _describe(joint, names) | {"components": components}
     verdict = worst(str(entry["verdict"]) for entry in (*limits.values(), system) if entry)
-    return {"met": verdict == "met", "verdict": verdict, "limits": limits, "system": system}
+    standing: dict[str, Any] = {
+        "met": verdict == "met",
+        "verdict": verdict,
+        "limits": limits,
+        "system": system,
+    }
+    if model.compliances:
+        standing["void_energy"] = Void(model).energy_share(state)
+    for entry in (standing, *named_entries(standing).values()) if void_reason(standing) else ():
+        entry |= {"met": False, "verdict": worst([entry["verdict"], "unproven"])}
+    return standing
+
+
+def void_reason(standing: Mapping[str, Any]) -> str | None:
+    """Why a design's responses prove nothing, if most of its strain energy lies in void."""
+    if (share := standing.get("void_energy", 0)) <= MOST_VOID_ENERGY:
+        return None
+    return f"{share:.0%} of the strain energy lies in void, so no real material carries the load"
 
 
 def leave_unproven(summary: dict[str, Any], reason: str) -> None:
@@ -73,6 +94,13 @@ def describe_solid(
     sizes = {"volume": filled, "volume_fraction": filled / whole, "cells": cells}
     flaws = {"mechanism": broken, "hinged": hinged, "changed": changed}
     return {"threshold": threshold, **sizes, **flaws}
+
+
+def describe_guard(guard: Guard | None) -> dict[str, Any] | None:
+    """The entry "guard"."""
+    if guard is None or not guard.engaged:
+        return None
+    return {"iteration": guard.engaged, "bound": guard.bound}
 
 
 def describe_field(model: Model) -> dict[str, Any] | None:

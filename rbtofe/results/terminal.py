@@ -10,7 +10,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from rbtofe.geometry.domain import describe_point
 from rbtofe.optimization.loop import Iteration
-from rbtofe.results.summary import named_entries
+from rbtofe.results.summary import named_entries, void_reason
 
 WORDS = {"met": "met", "unproven": "UNPROVEN", "missed": "MISSED"}
 _NAMED_PLACES = 3
@@ -18,6 +18,7 @@ _ENDINGS = {
     "converged": "Converged after {iterations} iterations",
     "max_iterations": "NOT CONVERGED: stopped at the limit of {iterations} iterations",
     "infeasible": "INFEASIBLE: no design was found that meets the limits. The closest one",
+    "trivial": "TRIVIAL: the optimum is no structure at all. After {iterations} iterations",
     "interrupted": "NOT CONVERGED: interrupted after {iterations} iterations",
     "assessed": "Assessed",
 }
@@ -78,7 +79,11 @@ def describe_verdict(summary: dict[str, Any]) -> str:
     word, part, reason = summary["verdict"].upper(), summary["fitted"], summary["reason"]
     if part is None:
         if "truss" in summary["problem"]:
-            return f"{word}, for the truss."
+            return (
+                f"{word}, for the truss: {reason}."
+                if _is_hollow(summary)
+                else f"{word}, for the truss."
+            )
         return f"{word}, on the optimizer's cells alone: {reason}."
     shape = f"volume {part['volume']:.6g}"
     shape += f", {part['bodies']} bodies" * (part["bodies"] > 1)
@@ -88,6 +93,11 @@ def describe_verdict(summary: dict[str, Any]) -> str:
     shape += f", thinnest member {part['thinnest']:.3g}" if part["thinnest"] else ""
     cause = f" {reason[0].upper()}{reason[1:]}." if reason else ""
     return f"{word}: the part ({shape}), checked on {part['cells']:,} quadratic elements.{cause}"
+
+
+def _is_hollow(summary: dict[str, Any]) -> bool:
+    """Whether the reason for the verdict is that there is no real structure."""
+    return summary.get("status") == "trivial" or void_reason(summary) is not None
 
 
 def describe_singularities(summary: dict[str, Any]) -> Iterator[str]:
@@ -163,6 +173,6 @@ def _standings(summary: dict[str, Any]) -> Iterator[str]:
             parts.append(f"target {limit['target_pf']:.4g}")
         if limit["mesh_error"] is not None:
             parts.append(f"mesh error {limit['mesh_error']:.1%}")
-        if limit["verdict"] == "unproven" and limit["pf_range"]:
+        if limit["verdict"] == "unproven" and limit["pf_range"] and not _is_hollow(summary):
             parts.append(f"P_f may be {limit['pf_range'][1]:.3g}")
         yield f"  {name}: {WORDS[limit['verdict']]}; {'; '.join(parts)}"

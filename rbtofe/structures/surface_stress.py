@@ -124,7 +124,7 @@ class SurfaceGauge:
             np.concatenate([self._recovery.averaged(raw)[self._nodes], self._in_balls(raw)])
         )
         comm, loads = self._recovery.mesh.comm, self.typical[:, self.used]
-        return envelope(comm, parts @ parts.mT, loads, exact=state.rtol is not None)
+        return envelope(comm, parts @ parts.mT, loads, exact=state.exact)
 
     def measure(self, state: State, loads: Floats) -> tuple[Floats, Floats]:
         """The stress at `places` under some loads b, and how far the elements differ from it."""

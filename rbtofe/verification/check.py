@@ -2,19 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from rbtofe.common.errors import naming
-from rbtofe.common.parallel import from_root, warn
+from rbtofe.common.errors import InputError, naming
+from rbtofe.common.parallel import from_root, on_root, warn
+from rbtofe.common.progress import showing
 from rbtofe.mechanics.limits import Limit
+from rbtofe.mechanics.responses import UserFormula
 from rbtofe.mechanics.structure import State
 from rbtofe.optimization.model import Model
 from rbtofe.reliability.form import find_design_points
 from rbtofe.reliability.methods import METHODS, apply_method, disagree
 from rbtofe.reliability.result import Estimate
 from rbtofe.reliability.systems import join_components
+from rbtofe.reliability.undefined import require_defined
 from rbtofe.verification.field_check import check_under_field, settle
 from rbtofe.verification.usage import corrected
 
@@ -103,14 +107,15 @@ def verify(
     def estimates(state: State) -> tuple[Estimate, Estimate]:
         limit_state = limit.limit_state(state, model.variables)
         limit_state.negligible = 1e-12 if limit.target is None else min(1e-3, limit.target / 100)
-        points = find_design_points(limit_state, seed)
-        other = "directional" if estimator == "importance" else "importance"
-        second = apply_method(limit_state, other, points, seed)
-        if system is not None and estimator in _BY_COMPONENT:
-            states = [member.limit_state(state, model.variables) for member in system.members]
-            with naming(key):
-                return join_components(states, system.event, estimator, seed), second
-        return apply_method(limit_state, estimator, points, seed), second
+        with showing(f"check: sampling {key}", lambda: f"{limit_state.evaluations:,} samples"):
+            points = find_design_points(limit_state, seed)
+            other = "directional" if estimator == "importance" else "importance"
+            second = apply_method(limit_state, other, points, seed)
+            if system is not None and estimator in _BY_COMPONENT:
+                states = [member.limit_state(state, model.variables) for member in system.members]
+                with naming(key):
+                    return join_components(states, system.event, estimator, seed), second
+            return apply_method(limit_state, estimator, points, seed), second
 
     claimed = verified = None
     response, solves = float(limit.response(state, mean)[0]), model.structure.solves
@@ -121,6 +126,7 @@ def verify(
             sampled = not estimator.startswith(("form", "sorm", "sml", "mvfosm"))
             budgets = (max(check.samples // 10, 10) * sampled, check.samples)
             claimed, verified = check_under_field(model, state, limit, estimates, budgets, seed)
+        _require_defined(model, state, limit, verified.pf)
         if not (verified.converged or verified.upper_bound):
             warn(comm, f"{key}: the final check is rough: {verified.message}.")
         elif verified.upper_bound and verified.pf > 1.05 * (limit.target or 1):
@@ -149,6 +155,28 @@ def verify(
     return Verdict(limit, response, claimed, verified, holds, solves, allowed, sure)
 
 
+def _require_defined(model: Model, state: State, limit: Limit, pf: float) -> None:
+    """Refuse a user's formula that is NaN often enough to matter to the limit's target.
+
+    Where no target rests on the limit, its probability is only reported, and a warning will do.
+    """
+    comm, system = model.structure.comm, model.system
+    targets = [limit.target] if limit.target else []
+    if system is not None and limit.name in system.event.names:
+        targets.append(system.target)
+    for response in limit.responses:
+        if isinstance(response, UserFormula):
+            is_undefined = partial(response.is_undefined, state)
+            matters = max(pf, min(targets, default=0))
+            try:
+                with naming(f"limit.{limit.name}"):
+                    on_root(comm, partial(require_defined, is_undefined, model.variables, matters))
+            except InputError as error:
+                if targets:
+                    raise
+                warn(comm, str(error))
+
+
 def _widened(
     model: Model, state: State, limit: Limit, verified: Estimate, check: Check
 ) -> tuple[float, float]:
@@ -166,9 +194,10 @@ def _widened(
             pf = apply_method(limit_state, "directional", points, check.seed).pf
         return float(special.ndtri(np.clip(pf, 1e-300, 1 - 1e-16)))
 
-    better, same, worse = from_root(
-        model.structure.comm, lambda: [index(side) for side in (-1, 0, 1)]
-    )
+    with showing(f"check: finding what the mesh error does to {limit.name}"):
+        better, same, worse = from_root(
+            model.structure.comm, lambda: [index(side) for side in (-1, 0, 1)]
+        )
     if verified.upper_bound or not 0 < low <= high < 1:
         return min(low, float(special.ndtr(better))), max(high, float(special.ndtr(worse)))
     shifts = min(better - same, 0), max(worse - same, 0)

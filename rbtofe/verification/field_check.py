@@ -8,6 +8,7 @@ from scipy import special
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.parallel import from_root, led_by_root
+from rbtofe.common.progress import showing
 from rbtofe.mechanics.limits import Limit
 from rbtofe.mechanics.structure import State
 from rbtofe.optimization.anchors import Anchor
@@ -45,8 +46,14 @@ def check_under_field(
     """Two estimates on the model, each corrected by its own budget of true samples."""
     field, variables = model.field, model.variables
     assert field is not None
-    near, points = settle(model, state, limit, seed)
-    cheap = len(variables) - field.leading
+    with showing(f"check: finding the field that is worst for {limit.name}"):
+        near, points = settle(model, state, limit, seed)
+    cheap, count = len(variables) - field.leading, 0
+
+    def solve_sample(sample: Floats) -> State:
+        nonlocal count
+        count += 1
+        return field.solve(state, sample)
 
     def task(solve_at: Callable[[Floats], State]) -> tuple[Estimate, Estimate]:
         def solve(t: Floats, rng: np.random.Generator) -> Callable[[Floats], Floats]:
@@ -75,6 +82,8 @@ def check_under_field(
             )
         return results[0], results[1]
 
-    # The samples' own scatter is far above what the loop's tolerance leaves.
-    loose = field.defer(state.density, None)
-    return led_by_root(model.structure.comm, task, lambda sample: field.solve(loose, sample))
+    with showing(
+        f"check: solving samples of the field for {limit.name}",
+        lambda: f"{count:,} of at most {sum(budgets):,}",
+    ):
+        return led_by_root(model.structure.comm, task, solve_sample)

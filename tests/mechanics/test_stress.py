@@ -67,7 +67,7 @@ def test_a_uniform_stress_is_von_mises_relaxed_by_the_root_of_the_density(build,
 def test_a_checked_state_has_the_true_largest_stress_under_any_load(build):
     model = build(*stressed("hexahedron"))
     response, density = model.limits[0].responses[0], wavy(model.structure.domain.midpoints)
-    rng, state = np.random.default_rng(0), model.analyze(density, 1e-8)
+    rng, state = np.random.default_rng(0), model.analyze(density, exact=True)
     wild = rng.normal(size=(500, 4)) * [1, 180, 10, 0] + [0, 0, 0, 2]
     assert response.value(state, wild) == pytest.approx(
         all_stresses(response, state, wild).max(axis=0)

@@ -1,0 +1,64 @@
+"""Recognize a problem whose optimum is no structure at all."""
+
+from copy import copy
+
+from mpi4py import MPI
+
+import numpy as np
+
+from rbtofe.common.arrays import Floats
+from rbtofe.common.parallel import total
+from rbtofe.mechanics.elastic import Elastic
+from rbtofe.optimization.model import Model
+from rbtofe.optimization.void import Void
+
+
+def bears_only_its_weight(model: Model[Elastic]) -> bool:
+    """Whether every load vanishes with the designed material. Collective."""
+    structure, fixed = model.structure, len(model.structure.loads)
+    if any(case.loading.coordinates[:, :fixed].any() for case in model.compliances):
+        return False
+    kept = model.design.fill(0.0).any() or (model.sizes is not None and model.sizes.least)
+    return not structure.comm.allreduce(bool(kept))
+
+
+def is_undesigned(model: Model[Elastic], density: Floats) -> bool:
+    """Whether a design adds only void to the regions that are held solid. Collective."""
+    comm, design = model.structure.comm, copy(model.design)  # the original keeps the last design
+    if model.sizes is not None or not comm.allreduce(bool(design.fill(0.0).any())):
+        return False
+    design.forward(np.zeros(int(design.free.sum())))  # the filter blurs those regions
+    added = np.maximum(density - design.built, 0)
+    return not comm.allreduce(bool(np.any(~Void(model).cells(added))))
+
+
+def reason_for_nothing(
+    model: Model[Elastic], density: Floats, lightest: bool, rationed: bool
+) -> str | None:
+    """Why an optimized design is trivial, or None if it is a structure. Collective.
+
+    Args:
+        model: The model.
+        density: The design.
+        lightest: Whether the objective is the volume.
+        rationed: Whether the volume has a bound, which may be what keeps the design faint.
+    """
+    comm = model.structure.comm
+    empty = not comm.allreduce(bool(np.any(~Void(model).cells(density))))
+    # An optimizer may stop short of the empty design, which then is the optimum all the same.
+    allows_zero = all(limit.sign * limit.bound.mean > 0 for limit in model.limits)
+    if bears_only_its_weight(model) and (empty or allows_zero):
+        return (
+            "the optimum is trivial: the only load is the design's own weight, which vanishes "
+            "with the material. Add the loads that the part has to carry, or a design.solid "
+            "region for a mass that it has to hold"
+        )
+    if not empty or rationed:
+        return None
+    largest = float(total(comm, density.max(initial=0), MPI.MAX))
+    cause = "the limits hold" if lightest else "the objective is least"
+    return (
+        f"the optimum is trivial: {cause} with next to no material, at densities of at most "
+        f"{largest:.2g}. Check the units of the loads, the modulus and "
+        f"{'the bounds' if lightest else 'optimize.mass_weight'}, or use a smaller domain"
+    )
