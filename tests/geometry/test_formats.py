@@ -189,6 +189,7 @@ def test_hexahedra_prisms_pyramids_and_tetrahedra_stretch_as_one_bar(folder):
         ("a.inp", "*INCLUDE,INPUT=gone.inp\n", "gone.inp, which is missing"),
         ("a.bdf", BULK[:300], "ends before its ENDDATA"),
         ("a.bdf", "GRID,1,4,0.,0.,0.\n", "coordinate system 4"),
+        ("a.bdf", "GRID,1,,0.,0.,0.\n=,*1,=,*1.\n", "repeated by ="),
         ("a.unv", "    -1\n  2411\n  1 1 1 1\n", "ends inside a dataset"),
         ("a.med", "text", r"not a whole \.med file"),
         ("a.vtu", "<VTKFile>", "not a whole"),

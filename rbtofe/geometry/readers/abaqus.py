@@ -154,10 +154,16 @@ class _Deck:
             return np.empty(0, int)
         ((dim, match),) = found
         count = int(match[1]) if dim > 1 else len(card.rows[0]) - 1
-        rows = np.array([each for row in card.rows for each in row], int)
-        if len(rows) % (count + 1):
+        # An element goes on in the next line until it has its nodes. CalculiX ignores any more.
+        listed: list[list[str]] = []
+        for row in card.rows:
+            if listed and len(listed[-1]) <= count:
+                listed[-1] += row
+            else:
+                listed.append([*row])
+        if len(listed[-1]) <= count:
             raise InputError(f"a {name} element does not have {count} nodes. Is the file complete?")
-        rows = rows.reshape(-1, count + 1)
+        rows = np.array([each[: count + 1] for each in listed], int)
         if dim == 1:  # the middle one of three nodes comes second, but last from meshio
             rows = rows[:, [0, 1, 3 if count == 3 and not self._by_meshio else 2]]
         self._scopes[scope].elements.append((dim, CORNERS[dim][count] if dim > 1 else 2, rows))
@@ -249,7 +255,7 @@ class _Home:
         """Some elements, their sides of a label such as S2, or their sides that are "FREE"."""
         blocks = pick(self.blocks, self._elements.find(numbers))
         if re.fullmatch(r"[SE]\d", label):
-            return [block.side(int(label[1]) - 1) for block in blocks]
+            return [each.side(int(label[1]) - 1) if each.dim > 1 else each for each in blocks]
         if label != "FREE":
             return blocks
         dim = max(block.dim for block in self.blocks)

@@ -90,7 +90,9 @@ def _cards(path: Path) -> Iterator[list[str]]:
             fields += [""] * (-len(fields) % count)
         else:
             fields = [line[at : at + width].strip() for at in range(8, 72, width)]
-        if first[:1].isalpha():
+        if first.startswith("=") and card and card[0] in ("GRID", *_ELEMENTS):
+            raise InputError("cards that are repeated by = are not read. Export them all.")
+        if first[:1].isalpha() or first.startswith("="):
             yield from [card] * bool(card)
             card = [first.rstrip("* ")]
         card += fields

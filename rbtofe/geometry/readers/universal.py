@@ -82,6 +82,9 @@ def _groups(lines: list[str]) -> Iterator[tuple[str, np.ndarray]]:
     """Each name, and a row of the kind and the number of each member."""
     at = 0
     while at < len(lines):
+        if not lines[at].strip():
+            at += 1
+            continue
         end = at + 2 + (int(lines[at].split()[7]) + 1) // 2
         members = np.array(" ".join(lines[at + 2 : end]).split(), int).reshape(-1, 4)
         yield lines[at + 1].strip(), members
