@@ -1,7 +1,6 @@
 """Fill a surface of flat facets with cells. Runs in a process of its own, without MPI."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 import gmsh
@@ -10,8 +9,8 @@ import numpy as np
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError
 from rbtofe.geometry.closest import FacetTree
-from rbtofe.geometry.patches import SMOOTH
 from rbtofe.geometry.rays import encloses
+from rbtofe.geometry.remeshing import remesh_surface
 from rbtofe.geometry.shape import Shape
 from rbtofe.geometry.shells import Shells
 from rbtofe.geometry.simplices import (
@@ -20,15 +19,11 @@ from rbtofe.geometry.simplices import (
     area_vectors,
     edge_lengths,
     measures,
-    neighbours,
-    unit,
 )
 
-_TURN, _FINEST = 0.2, 1 / 16  # radians for each facet, and the least share of the size
-_SAG = 0.01  # of the size
 _SLIVER = 0.1  # a triangle's height over its longest side
 _FEW_SLIVERS, _MANY_FACETS = 0.02, 60_000
-_VOLUME_KEPT = 0.005
+_VOLUME_KEPT = 0.02  # the curved cells of a part then make up for the facets
 
 
 def fill_facets(shape: Shape, size: float) -> Simplices:
@@ -39,6 +34,8 @@ def fill_facets(shape: Shape, size: float) -> Simplices:
     """
     gmsh.initialize(readConfigFiles=False, run=False)
     gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.option.setNumber("Mesh.AngleToleranceFacetOverlap", 1e-4)  # a wedge can be that sharp
+    gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", shape.dim == 2)
     words = "the cells did not have its volume"
     for surface in _surfaces(shape, size):
         try:
@@ -55,47 +52,15 @@ def fill_facets(shape: Shape, size: float) -> Simplices:
 
 def _surfaces(shape: Shape, size: float) -> Iterator[Simplices]:
     """Its own facets if they are good; else better ones first. A CAD system's are long and thin."""
-    own = shape.skin.no_longer_than(1.5 * size)
+    own = shape.skin
     longest = edge_lengths(own.points, own.facets[:, EDGES[own.dim]]).max(axis=1)
     heights = 2 * np.linalg.norm(area_vectors(own.points, own.facets), axis=1) / longest
     good = np.mean(heights < _SLIVER * longest) < _FEW_SLIVERS and len(longest) < _MANY_FACETS
     if good or own.dim == 2:
-        yield own
+        yield own.no_longer_than(1.5 * size)
     if own.dim == 3:
-        with suppress(RuntimeError):
-            yield _remeshed(shape, own, size)
-        if not good:
-            yield own
-
-
-def _remeshed(shape: Shape, surface: Simplices, size: float) -> Simplices:
-    import mmgpy
-
-    near = shape.project(surface.points[surface.facets].mean(axis=1), surface.faces)[2]
-    lengths = np.clip(_TURN / np.maximum(np.abs(shape.bends[near]) * size, 1e-9), _FINEST, 1)
-    sizes, low = np.ones(len(surface.points)), surface.points.min(axis=0)
-    np.minimum.at(sizes, surface.facets, lengths[:, None])
-    first, second, sides = neighbours(surface.facets)
-    normals = unit(area_vectors(surface.points, surface.facets))
-    sharp = np.sum(normals[first] * normals[second], axis=1) < np.cos(SMOOTH)
-    ridges = np.ascontiguousarray(
-        sides[sharp | (surface.faces[first] != surface.faces[second])], np.int32
-    )
-    mesh = mmgpy.MmgMeshS()
-    mesh.set_mesh_size(len(sizes), len(surface.facets), len(ridges))
-    mesh.set_vertices((surface.points - low) / size)
-    mesh.set_triangles(surface.facets.astype(np.int32), surface.faces.astype(np.int64))
-    if len(ridges):
-        mesh.set_edges(ridges)
-        mesh.set_ridge_edges(np.arange(len(ridges), dtype=np.int32))
-    mesh.set_field("metric", sizes[:, None])
-    mesh.remesh(
-        hausd=_SAG, hgrad=1.8, hmin=_FINEST / 2, hmax=1.0, ar=np.degrees(SMOOTH), verbose=-1
-    )
-    facets, faces = (rows.astype(int) for rows in mesh.get_triangles_with_refs())
-    points = low + size * mesh.get_vertices()
-    pairs = np.unique([facets.ravel(), np.repeat(faces, 3)], axis=1)
-    return Simplices.surface(shape.settled(points, *pairs), facets, faces)
+        yield remesh_surface(shape, size)
+        yield own
 
 
 def _fill(surface: Simplices, size: float) -> Simplices:

@@ -160,6 +160,10 @@ class Shape:
         weights = (self.skin.facets[facets, :, None] == sides[:, None]).mean(axis=2)
         return self._patch(facets, weights)[1]
 
+    def facet_distances(self, points: Floats, faces: Indices) -> Floats:
+        """How far points are from the flat facets of the given faces."""
+        return self._tree.query(points, faces)[1]
+
     def distances(self, points: Floats, faces: Indices) -> Floats:
         """About how far points are from the given faces."""
         facets, weights, distances = self._nearest(points, faces)

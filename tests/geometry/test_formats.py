@@ -2,9 +2,15 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from rbtofe import InputError
+from rbtofe.geometry.readers.stl import read_stl
 from rbtofe.geometry.regions import select_region
+from rbtofe.geometry.remeshing import remesh_surface
+from rbtofe.geometry.shells import Shells
+from rbtofe.geometry.simplices import EDGES, area_vectors, edge_lengths, neighbours
 from rbtofe.geometry.sources import load_shape, read_domain
 from rbtofe.mechanics.nodal_loads import nodal_measure
 
@@ -267,3 +273,25 @@ def test_the_solids_of_a_text_stl_file_are_regions(folder, discretization):
     overrides = {"support.0.on": "wall", "load.0.on": "tip", "domain.size": 0.4}
     overrides["domain.discretization"] = discretization
     assert solid_response(pulled(path), overrides) == pytest.approx((2, 2))
+
+
+@settings(max_examples=5)
+@given(st.integers(8, 200), st.floats(0.3, 1))
+def test_the_slivers_of_a_cad_export_are_remeshed_on_its_own_faces(tmp_path_factory, count, size):
+    turns = np.linspace(0, 2 * np.pi, count, endpoint=False)
+    low, high = (np.column_stack([np.cos(turns), np.sin(turns), 0 * turns + z]) for z in (0, 6))
+    fan, walls = np.arange(1, count - 1)[:, None] + [0, 1], np.roll([low, high], -1, axis=1)
+    corners = [
+        np.stack([low, walls[0], walls[1]], axis=1),
+        np.stack([low, walls[1], high], axis=1),
+        np.insert(high[fan], 0, high[0], axis=1),
+        np.insert(low[fan[:, ::-1]], 0, low[0], axis=1),
+    ]
+    shape = read_stl(write_stl(tmp_path_factory.getbasetemp() / "rod.stl", np.concatenate(corners)))
+    mesh = remesh_surface(shape, size)
+    areas = np.linalg.norm(area_vectors(mesh.points, mesh.facets), axis=1)
+    longest = edge_lengths(mesh.points, mesh.facets[:, EDGES[3]]).max(axis=1)
+    assert Shells(mesh).volumes == pytest.approx([3 * count * np.sin(2 * np.pi / count)], rel=0.015)
+    assert 2 * len(neighbours(mesh.facets)[0]) == mesh.facets.size
+    assert (longest.max() < 1.5 * size, np.min(2 * areas / longest**2) > 0.1) == (True, True)
+    assert shape.facet_distances(mesh.points[mesh.facets[:, 0]], mesh.faces).max() < 2e-3
