@@ -22,6 +22,7 @@ from rbtofe.geometry.simplices import (
 )
 
 _SLIVER = 0.1  # a triangle's height over its longest side
+_FLAT = 1e-10  # of the cube of an edge
 _FEW_SLIVERS, _MANY_FACETS = 0.02, 60_000
 _VOLUME_KEPT = 0.02  # the curved cells of a part then make up for the facets
 
@@ -36,7 +37,7 @@ def fill_facets(shape: Shape, size: float) -> Simplices:
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.option.setNumber("Mesh.AngleToleranceFacetOverlap", 1e-4)  # a wedge can be that sharp
     gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", shape.dim == 2)
-    words = "the cells did not have its volume"
+    words = "some were flat, or they did not have its volume"
     for surface in _surfaces(shape, size):
         try:
             mesh = _fill(surface, size)
@@ -45,7 +46,9 @@ def fill_facets(shape: Shape, size: float) -> Simplices:
                 raise
             words = str(error)
             continue
-        if abs(measures(mesh.points, mesh.cells).sum() / shape.measure() - 1) < _VOLUME_KEPT:
+        volumes = measures(mesh.points, mesh.cells)
+        flat = volumes < _FLAT * edge_lengths(mesh.points, mesh.cells[:, :2]) ** mesh.dim
+        if abs(volumes.sum() / shape.measure() - 1) < _VOLUME_KEPT and not flat.any():
             return mesh
     raise InputError(f"Gmsh could not fill it with cells ({words}). Repair its surface.")
 
