@@ -9,39 +9,83 @@ import pickle
 import subprocess
 import sys
 import tempfile
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
+
+type Watch = Callable[[list[str], int], None]
+
+_GLANCE = 0.25  # seconds between looks at the other process
 
 
-def call_isolated(module: str, function: str, *arguments: Any, timeout: float | None = None) -> Any:
+def call_isolated(
+    module: str,
+    function: str,
+    *arguments: Any,
+    timeout: float | None = None,
+    watch: Watch | None = None,
+) -> Any:
     """Call `module.function(*arguments)` in a new interpreter, which must not start MPI.
+
+    `watch` is called a few times a second, and at the end, with the lines that the process has
+    printed since the last call and with its id. An error from `watch` ends the process.
 
     Raises:
         ChildProcessError: The process died or ran out of time.
         Exception: Whatever the function raised.
     """
     with tempfile.TemporaryDirectory() as folder:
-        exchange = Path(folder, "call.pickle")
+        exchange, printed = Path(folder, "call.pickle"), Path(folder, "printed.txt")
         exchange.write_bytes(pickle.dumps((module, function, arguments)))
-        try:
-            child = subprocess.run(
-                [sys.executable, "-P", "-m", __name__, str(exchange)],
+        with (
+            printed.open("wb") as output,
+            printed.open(errors="replace") as lines,
+            subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__, str(exchange), str(os.getpid())],
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
                 stdin=subprocess.DEVNULL,
-                capture_output=True,
-                timeout=timeout,
-            )
-        except subprocess.TimeoutExpired:
-            raise ChildProcessError(f"no answer in {timeout:g} s") from None
+                stdout=output,
+                stderr=subprocess.PIPE,
+            ) as child,
+        ):
+            try:
+                complaints = _wait(child, lines, timeout, watch)
+            finally:
+                child.kill()
         answer = exchange.with_suffix(".answer")
         if not answer.exists():
-            last_words = child.stderr.decode(errors="replace").strip().splitlines()[-1:]
+            last_words = complaints.decode(errors="replace").strip().splitlines()[-1:]
             raise ChildProcessError(" ".join([f"exit status {child.returncode}.", *last_words]))
         value, error = pickle.loads(answer.read_bytes())
     if error is not None:
         raise error
     return value
+
+
+def _wait(
+    child: subprocess.Popen[bytes], lines: IO[str], timeout: float | None, watch: Watch | None
+) -> bytes:
+    """Wait for the process to end, and return its standard error."""
+    began, complaints = time.monotonic(), None
+    while complaints is None:
+        if timeout is not None and time.monotonic() - began > timeout:
+            raise ChildProcessError(f"no answer in {timeout:g} s")
+        with suppress(subprocess.TimeoutExpired):
+            complaints = child.communicate(timeout=_GLANCE)[1]
+        if watch is not None:
+            watch(lines.readlines(), child.pid)
+    return complaints
+
+
+def _end_with(parent: int) -> None:
+    """Exit once the caller has been killed, since a mesher that hangs would run for ever."""
+    while os.getppid() == parent:
+        time.sleep(_GLANCE)
+    os._exit(1)
 
 
 def _serve(exchange: Path) -> None:
@@ -56,4 +100,5 @@ def _serve(exchange: Path) -> None:
 
 
 if __name__ == "__main__":
+    threading.Thread(target=_end_with, args=(int(sys.argv[2]),), daemon=True).start()
     _serve(Path(sys.argv[1]))

@@ -5,31 +5,104 @@ from pathlib import Path
 import gmsh
 
 from rbtofe.common.errors import InputError
+from rbtofe.geometry.attempts import MeshingError, announce
+from rbtofe.geometry.cad_units import unit_note
+from rbtofe.geometry.entities import (
+    History,
+    diagonal,
+    followed,
+    listing,
+    matched,
+    signatures,
+    tags,
+    unattached,
+)
+from rbtofe.geometry.fusing import FusionError, fragment
+from rbtofe.geometry.shells import fill_shells, is_flat, open_edges
 
-_DEFAULT_CELLS = {2: 0.433 * 10_000, 3: 0.118 * 40_000}  # times the cell's measure at edge 1
+_FORMATS = {".step": "step", ".stp": "step", ".iges": "iges", ".igs": "iges", ".brep": "brep"}
+# Processor time for reading and for fusing. Sound files take 1 to 5 s for each megabyte.
+_SECONDS, _SECONDS_PER_BYTE = 45.0, 10e-6
+# Over the size of the model: faces this near count as touching once exact fusing has failed, and
+# repairing drops edges and faces that are this small.
+_TOLERANCE = 1e-5
 
 
-def open_cad(path: Path, size: float | None) -> dict[int, list[int]]:
-    """Import, join and size it. Returns the volumes that each solid of the file has become."""
-    occ = gmsh.model.occ
-    occ.importShapes(str(path))
-    if not occ.getEntities(2):
-        raise InputError("it holds no surface and no solid. Is it complete?")
-    boxes = [occ.getBoundingBox(*entity) for entity in occ.getEntities(2)]
-    low, high = (pick(box[at] for box in boxes) for pick, at in ((min, 2), (max, 5)))
-    width = max(box[3] - box[0] for box in boxes)
-    if not occ.getEntities(3) and high - low > 1e-6 * width + 1e-6:
-        occ.healShapes(tolerance=1e-6 * max(width, high - low))  # IGES often has loose faces alone
-        if not occ.getEntities(3):
-            raise InputError("its faces do not close into a solid. Export it as a solid, in STEP.")
-    dim = 3 if occ.getEntities(3) else 2
-    bodies = occ.getEntities(dim)
-    pieces = occ.fragment(bodies, [])[1] if len(bodies) > 1 else [bodies]
+def open_cad(path: Path, scratch: Path, history: History) -> dict[int, list[int]]:
+    """Import it, and fuse its bodies. Returns the volumes that each of its solids has become."""
+    try:
+        return _import(path, scratch, history)
+    except FusionError:
+        size = diagonal(gmsh.model.getEntities(2))
+    gmsh.clear()
+    history.notes.clear()
+    gmsh.option.setNumber("Geometry.ToleranceBoolean", _TOLERANCE * size)
+    return _import(path, scratch, history)
+
+
+def _import(path: Path, scratch: Path, history: History) -> dict[int, list[int]]:
+    occ, seconds = gmsh.model.occ, _SECONDS + _SECONDS_PER_BYTE * path.stat().st_size
+    announce("reading the file", seconds)
+    occ.importShapes(str(path), highestDimOnly=False, format=_FORMATS[path.suffix.lower()])
     occ.synchronize()
-    measure = sum(abs(occ.getMass(*body)) for body in occ.getEntities(dim))
-    size = size or (measure / _DEFAULT_CELLS[dim]) ** (1 / dim)
-    sizes = {"Max": size, "Min": size / 3, "FromCurvature": 10, "ExtendFromBoundary": 0}
-    for name, value in sizes.items():
-        gmsh.option.setNumber(f"Mesh.MeshSize{name}", value)
-    pairs = zip(bodies, pieces, strict=True)
-    return {number: [tag for _, tag in parts] for (_, number), parts in pairs if dim == 3}
+    if not tags(2):
+        raise InputError("it holds no surface and no solid. Is it complete?")
+    history.notes += unit_note(path)
+    dim = 2 if not tags(3) and is_flat(tags(2)) else 3
+    if dim == 3 and unattached(2):
+        announce("sewing its loose faces", seconds)
+        _close(scratch)
+    _drop_strays(dim, history)
+    bodies = occ.getEntities(dim)
+    pieces = {body: [body[1]] for body in bodies}
+    if len(bodies) > 1:
+        announce(f"fusing its {len(bodies)} bodies", seconds)
+        pieces = dict(fragment(bodies, history))
+        occ.synchronize()
+    return {number: own for (_, number), own in pieces.items() if dim == 3}
+
+
+def _close(scratch: Path) -> None:
+    """Fill its shells. The faces of a file without solids are then numbered from 1 again."""
+    had_solids = bool(tags(3))
+    fill_shells(History(), scratch)
+    if not tags(3):
+        raise InputError(
+            "its faces do not close into a solid: there are gaps at the edges of "
+            f"{listing(2, open_edges(tags(2)) or tags(2))}. Export it as a solid, in STEP."
+        )
+    if not had_solids:
+        gmsh.write(str(scratch / "solids.brep"))
+        gmsh.clear()
+        gmsh.model.occ.importShapes(str(scratch / "solids.brep"), highestDimOnly=False)
+        gmsh.model.occ.synchronize()
+
+
+def _drop_strays(dim: int, history: History) -> None:
+    counts = []
+    for kind, name in [(2, "open face"), (1, "loose curve"), (0, "")][3 - dim :]:
+        if strays := unattached(kind):
+            gmsh.model.occ.remove([(kind, tag) for tag in strays], recursive=True)
+            gmsh.model.occ.synchronize()
+            counts += [f"{len(strays)} {name}{'s' * (len(strays) > 1)}"] if name else []
+    if counts:
+        history.notes.append(f"left out, as part of no body: {' and '.join(counts)}.")
+
+
+def heal(solids: dict[int, list[int]], history: History) -> None:
+    """Have the kernel repair the faces of 3D bodies. They and the `solids` keep their numbers."""
+    occ, faces, bodies = gmsh.model.occ, gmsh.model.getEntities(2), gmsh.model.getEntities(3)
+    announce("repairing its faces", _SECONDS)
+    face_marks, body_marks = signatures(faces), signatures(bodies)
+    # Sewing takes solids apart, so it is kept for one whose own faces do not close.
+    gaps = len(bodies) == 1 and bool(open_edges(tags(2), exactly=True))
+    occ.healShapes(tolerance=_TOLERANCE * diagonal(faces), sewFaces=gaps, makeSolids=gaps)
+    if len(occ.getEntities(3)) != len(bodies):
+        raise MeshingError("repairing its faces lost a solid.")
+    if len(bodies) > 1:
+        occ.fragment(occ.getEntities(3), [])
+    occ.synchronize()
+    pieces = matched(faces, face_marks, occ.getEntities(2))
+    pieces |= matched(bodies, body_marks, occ.getEntities(3))
+    history.pieces = {face: pieces[face] for face in faces}
+    history.pieces |= {(3, number): followed(3, own, pieces) for number, own in solids.items()}

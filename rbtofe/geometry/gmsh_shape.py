@@ -1,87 +1,116 @@
 """The true shape of a .geo or CAD file, and cells that fill it. Runs in a process of its own."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import gmsh
 import numpy as np
 
 from rbtofe.common.arrays import Indices
-from rbtofe.common.errors import InputError
+from rbtofe.geometry.attempts import ATTEMPTS, MeshingError, Settings, announce, patience
+from rbtofe.geometry.entities import boundary, listing, place, renamed, tags
 from rbtofe.geometry.gmsh_arrays import entity_sets, point_place
-from rbtofe.geometry.gmsh_model import opened
+from rbtofe.geometry.gmsh_failures import meshing
+from rbtofe.geometry.gmsh_model import Source, is_a_mesh, opened, require_cells, set_options
 from rbtofe.geometry.mesh_data import Group
 from rbtofe.geometry.shape import Shape, facing_out
-from rbtofe.geometry.simplices import EDGES, Simplices, as_simplices
+from rbtofe.geometry.simplices import EDGES, Simplices, area_vectors, as_simplices, edge_keys
 
 _PER_CIRCLE = 20  # quadratic facets, which then follow the radius to 0.002%
 _ALONG_DIAGONAL = 40
 _FINEST = 1 / 16  # of the largest size
+# The facets of a round bar enclose 0.4% too little, and the kernel errs as much on spline faces.
+_VOLUME_SLACK = 0.01
+_CELLS_PER_CUBE = 10  # at most, of simplices in a cube of their edge
 # By Gmsh's type: the corners, then the nodes on the edges in the order of `EDGES`.
 _QUADRATIC = {8: [0, 1, 2], 9: [0, 1, 2, 4, 5, 3]}
 
 
 def read_shape(
-    path: Path, parameters: Mapping[str, float], memory: float, required: bool
-) -> tuple[Shape, float] | None:
-    """The surface of a 3D geometry, and the largest element size that a script asks for.
+    path: Path,
+    parameters: Mapping[str, float],
+    memory: float,
+    required: bool,
+    settings: Settings = ATTEMPTS[0],
+) -> tuple[Shape, float, list[str]] | None:
+    """The surface of a 3D geometry, the largest element size that a script asks for, and notes.
 
     None in 2D; and unless `required`, for a script that would not give tetrahedra.
     """
-    with opened(path, None, parameters, memory) as solids:
-        if gmsh.model.getDimension() < 3 or _is_a_mesh():
+    with opened(path, None, parameters, memory, settings) as source:
+        if gmsh.model.getDimension() < 3 or is_a_mesh():
             return None
         asked = gmsh.option.getNumber("Mesh.MeshSizeMax") * gmsh.option.getNumber(
             "Mesh.MeshSizeFactor"
         )
         box = np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3))
         size = float(np.linalg.norm(box[1] - box[0])) / _ALONG_DIAGONAL
-        bricks = gmsh.option.getNumber("Mesh.SubdivisionAlgorithm") == 2
-        _generate(2, size)
-        if not required and (bricks or 3 in gmsh.model.mesh.getElementTypes(2)):
+        if not required and gmsh.option.getNumber("Mesh.SubdivisionAlgorithm") == 2:
             return None
-        return _extract(3, solids), asked if path.suffix.lower() == ".geo" else np.inf
+        gmsh.model.mesh.clear()
+
+        def generate() -> None:
+            if not len(gmsh.model.mesh.getElementTypes(2)):
+                _generate(source, 2, size, settings)
+
+        if not required and source.mentions("Recombine"):  # which fusing would take away
+            generate()
+            if 3 in gmsh.model.mesh.getElementTypes(2):
+                return None
+        source.fuse()
+        source.joined(generate)
+        asked = source.scale * asked if source.script else np.inf
+        shape = _extract(3, source)
+        _require_volume(shape, shape.measure(), source)
+        return shape, asked, source.history.notes
 
 
 def fill_shape(
-    path: Path, parameters: Mapping[str, float], memory: float, size: float
+    path: Path,
+    parameters: Mapping[str, float],
+    memory: float,
+    size: float,
+    settings: Settings = ATTEMPTS[0],
 ) -> tuple[Shape, Simplices] | None:
     """The shape and simplices of that size in it; None for a script that gives other 3D cells."""
-    with opened(path, None, parameters, memory) as solids:
+    with opened(path, None, parameters, memory, settings) as source:
         dim = gmsh.model.getDimension()
-        if _is_a_mesh():
+        if is_a_mesh():
             return None
-        _generate(dim, size)
-        if not len(kinds := gmsh.model.mesh.getElementTypes(dim)):
-            raise InputError("Gmsh could not fill it with cells")
-        if dim == 3 and set(kinds) != {4}:
+
+        def generate() -> None:
+            # Larger cells would not resolve the design.
+            finer = replace(settings, scale=min(settings.scale, 1))
+            _generate(source, dim, size / source.scale, finer)
+            require_cells(source, dim)
+
+        source.fuse()
+        source.joined(generate)
+        if dim == 3 and set(gmsh.model.mesh.getElementTypes(dim)) != {4}:
             return None
         blocks = [
             (as_simplices(dim, rows[:, [0, 1, 3, 2]] if kind == 3 else rows), tag)
             for kind, rows, tag in _elements(dim)
         ]
-        tags, points = _nodes(dim)
+        nodes, points = _nodes(dim, source.scale)
         cells = np.concatenate([rows.reshape(-1, dim + 1) for rows, _ in blocks])
         bodies = np.concatenate([np.full(rows.size // (dim + 1), tag) for rows, tag in blocks])
         facets = np.concatenate([rows for _, rows, _ in _elements(dim - 1)])
         faces = np.concatenate([np.full(len(rows), tag) for _, rows, tag in _elements(dim - 1)])
-        rows = np.searchsorted(tags, cells), bodies, np.searchsorted(tags, facets), faces
+        rows = np.searchsorted(nodes, cells), bodies, np.searchsorted(nodes, facets), faces
         gmsh.model.mesh.clear(gmsh.model.getEntities(dim))
-        return _extract(dim, solids), Simplices(points, *rows).upright().keeping(bodies > 0)
+        shape = _extract(dim, source)
+        _require_volume(shape, _curved_measure(shape), source)
+        return shape, Simplices(points, *rows).upright().keeping(bodies > 0)
 
 
-def _is_a_mesh() -> bool:
-    """Whether the script merges cells that have no geometry behind them."""
-    dim = gmsh.model.getDimension()
-    entities = (*gmsh.model.getEntities(dim), *gmsh.model.getEntities(dim - 1))
-    return any(gmsh.model.getType(*each).startswith("Discrete") for each in entities)
-
-
-def _generate(dim: int, size: float) -> None:
+def _generate(source: Source, dim: int, size: float, settings: Settings) -> None:
     """At our own sizes: the script's are meant for the cells of the optimizer."""
     gmsh.model.mesh.clear()
     for field in gmsh.model.mesh.field.list():
         gmsh.model.mesh.field.remove(field)
+    size *= settings.scale
     options = {
         "MeshSizeMax": size,
         "MeshSizeMin": _FINEST * size,
@@ -95,9 +124,11 @@ def _generate(dim: int, size: float) -> None:
         "SecondOrderIncomplete": 0,
         "SecondOrderLinear": 0,
     }
-    for name, value in options.items():
-        gmsh.option.setNumber(f"Mesh.{name}", value)
-    gmsh.model.mesh.generate(dim)
+    set_options({**options, **settings.sizes, **settings.algorithms})
+    extent = np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0)
+    cells = _CELLS_PER_CUBE * np.prod(np.sort(extent)[-dim:] / size)
+    with meshing(source.history, patience(cells)):
+        gmsh.model.mesh.generate(dim)
 
 
 def _elements(dim: int) -> Iterator[tuple[int, Indices, int]]:
@@ -111,41 +142,85 @@ def _elements(dim: int) -> Iterator[tuple[int, Indices, int]]:
 
 def _facets(dim: int) -> tuple[Indices, Indices]:
     """The quadratic simplices of a dimension, and their entities."""
-    rows, tags = [np.empty((0, dim + 1 + len(EDGES[dim + 1])), int)], [np.empty(0, int)]
+    rows, owners = [np.empty((0, dim + 1 + len(EDGES[dim + 1])), int)], [np.empty(0, int)]
     for kind, block, tag in _elements(dim):
         halves = [_QUADRATIC.get(kind, [0, 1, 2, 5, 8, 4]), [0, 2, 3, 6, 7, 8]]
         for pattern in halves[: 1 if kind in _QUADRATIC else 2]:
             rows.append(block[:, pattern])
-            tags.append(np.full(len(block), tag))
-    return np.concatenate(rows), np.concatenate(tags)
+            owners.append(np.full(len(block), tag))
+    return np.concatenate(rows), np.concatenate(owners)
 
 
-def _nodes(dim: int) -> tuple[Indices, np.ndarray]:
-    tags, coordinates, _ = gmsh.model.mesh.getNodes()
-    order = np.argsort(tags)
-    return tags[order].astype(np.int64), coordinates.reshape(-1, 3)[order, :dim]
+def _nodes(dim: int, scale: float) -> tuple[Indices, np.ndarray]:
+    nodes, coordinates, _ = gmsh.model.mesh.getNodes()
+    order = np.argsort(nodes)
+    return nodes[order].astype(np.int64), scale * coordinates.reshape(-1, 3)[order, :dim]
 
 
-def _extract(dim: int, solids: Mapping[int, list[int]]) -> Shape:
-    gmsh.model.mesh.setOrder(2)
-    (tags, points), entities = _nodes(dim), gmsh.model.getEntities(dim - 1)
-    sides = np.zeros((max(tag for _, tag in entities) + 1, 2), int)
-    for _, body in gmsh.model.getEntities(dim):
-        for tag in {abs(tag) for _, tag in gmsh.model.getBoundary([(dim, body)], combined=False)}:
+def _extract(dim: int, source: Source) -> Shape:
+    with meshing(source.history, np.inf):
+        gmsh.model.mesh.setOrder(2)
+    announce("checking the surface")
+    nodes, points = _nodes(dim, source.scale)
+    sides = np.zeros((max(tags(dim - 1)) + 1, 2), int)
+    for body in tags(dim):
+        for tag in set(boundary(dim, body)):
             sides[tag, int(sides[tag, 0] > 0)] = body
     rows, faces = _facets(dim - 1)
-    if bare := sorted(set(np.flatnonzero(sides[:, 0])) - set(faces)):
-        raise InputError(f"Gmsh could not mesh its surface {bare[0]}. Repair that face.")
-    rows, faces = np.searchsorted(tags, rows[sides[faces, 0] > 0]), faces[sides[faces, 0] > 0]
+    if bare := set(np.flatnonzero(sides[:, 0]).tolist()) - set(faces.tolist()):
+        named = listing(dim - 1, source.history.originals(dim - 1, bare))
+        raise MeshingError(f"Gmsh could not mesh its {named}.")
+    rows, faces = np.searchsorted(nodes, rows[sides[faces, 0] > 0]), faces[sides[faces, 0] > 0]
     sound = (rows[:, :dim] != np.roll(rows[:, :dim], 1, axis=1)).all(axis=1)
     rows, faces = rows[sound], faces[sound]
     used, facets = np.unique(rows[:, :dim], return_inverse=True)
     skin = Simplices.surface(points[used], facets.reshape(-1, dim), faces)
     segments, curves = _facets(1)
-    ends = points[np.searchsorted(tags, segments[:, [0, 2, 2, 1]])].reshape(-1, dim)
+    ends = points[np.searchsorted(nodes, segments[:, [0, 2, 2, 1]])].reshape(-1, dim)
     lines = Simplices.surface(ends, np.arange(len(ends)).reshape(-1, 2), np.repeat(curves, 2))
-    groups = tuple(
+    numbers = source.history.add_groups(dim)
+    groups = (
         Group(names, kind, np.array(members if kind else [point_place(m)[:dim] for m in members]))
-        for names, kind, members in entity_sets(dim, solids)
+        for names, kind, members in entity_sets(0 if numbers else dim, source.solids)
     )
-    return facing_out(Shape(skin, points[rows[:, dim:]], sides, lines, groups))
+    named_groups = source.scaled(renamed(groups, numbers))
+    shape = Shape(skin, points[rows[:, dim:]], sides, lines, named_groups, source.volume())
+    if dim == 3:
+        _require_closed(shape, source)
+    return facing_out(shape)
+
+
+def _require_closed(shape: Shape, source: Source) -> None:
+    """Round each body, an even number of facets has to meet at every edge."""
+    skin = shape.skin
+    facets, side = np.nonzero(shape.sides[skin.faces])
+    edges = edge_keys(skin.facets[facets][:, EDGES[3]], len(skin.points))
+    keys = edges * (shape.sides.max() + 1) + shape.sides[skin.faces[facets], side][:, None]
+    _, which, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    if len(rim := facets[(counts[which] % 2).any(axis=1)]):
+        named = listing(2, source.history.originals(2, skin.faces[rim].tolist()))
+        where = place(skin.points[skin.facets[rim[0]]].mean(axis=0))
+        raise MeshingError(f"its surface is open at the edges of {named}, near {where}.")
+
+
+def _curved_measure(shape: Shape) -> float:
+    """The volume within the quadratic facets: halving the edges takes off 3/4 of what is amiss."""
+    chords = shape.skin.points[shape.skin.facets[:, EDGES[shape.dim]]].mean(axis=2)
+    return (4 * shape.measure() - replace(shape, middles=chords).measure()) / 3
+
+
+def _require_volume(shape: Shape, found: float, source: Source) -> None:
+    stated = shape.stated_volume
+    if stated is None or abs(found - stated) <= _VOLUME_SLACK * stated:
+        return
+    fine, kind = shape.fine, shape.dim - 1
+    areas = np.bincount(fine.faces, np.linalg.norm(area_vectors(fine.points, fine.facets), axis=1))
+    errors = {
+        face: abs(areas[face] - gmsh.model.occ.getMass(kind, face) * source.scale**kind)
+        for face in np.unique(fine.faces).tolist()
+    }
+    worst = [face for face, error in errors.items() if error >= max(errors.values()) / 2]
+    raise MeshingError(
+        f"the mesh of its boundary encloses {found:.5g}, and the CAD kernel gives {stated:.5g}. "
+        f"They differ most on {listing(kind, source.history.originals(kind, worst))}."
+    )

@@ -12,8 +12,8 @@ import numpy as np
 import ufl
 
 from rbtofe.common.errors import InputError, naming, require_at_most, require_memory
-from rbtofe.common.isolated import call_isolated
 from rbtofe.common.parallel import Comm, from_root, memory, on_root, warn
+from rbtofe.geometry.attempts import call_gmsh
 from rbtofe.geometry.box import BOX_CELLS, box_data
 from rbtofe.geometry.domain import Domain, Region
 from rbtofe.geometry.mesh_data import BYTES_PER_CELL, SIZE_REMEDY, Group, MeshData
@@ -73,11 +73,20 @@ def read_domain(
 def read_shape(
     comm: Comm, path: Path, parameters: Mapping[str, float], required: bool
 ) -> tuple[Shape, float] | None:
-    """The replicated surface of a 3D .geo or CAD file, as `gmsh_shape.read_shape` gives it."""
+    """The replicated surface of a 3D .geo or CAD file, and the largest size that a script asks for.
+
+    None where `gmsh_shape.read_shape` gives none.
+    """
     arguments = (path.absolute(), dict(parameters), memory(comm), required)
     with naming(path.name):
         _require_file(comm, path)
-        return from_root(comm, lambda: _call_gmsh("gmsh_shape", "read_shape", *arguments))
+        found = from_root(comm, lambda: _call_gmsh("gmsh_shape", "read_shape", *arguments))
+    if found is None:
+        return None
+    shape, largest, notes = found
+    for note in notes:
+        warn(comm, f"{path.name}: {note}")
+    return shape, largest
 
 
 def fill_shape(
@@ -110,10 +119,10 @@ def require_room(comm: Comm, dim: int, cells: int) -> None:
 
 
 def _call_gmsh(module: str, function: str, *arguments: object, timeout: float | None = None) -> Any:
+    """Call a function whose first argument is a file and whose last is an attempt's settings."""
+    name = Path(str(arguments[0])).name
     try:
-        return call_isolated(f"rbtofe.geometry.{module}", function, *arguments, timeout=timeout)
-    except ChildProcessError as error:
-        raise InputError(f"Gmsh stopped on it ({error}). Is the file complete?") from None
+        return call_gmsh(f"rbtofe.geometry.{module}", function, name, *arguments, timeout=timeout)
     except (ImportError, OSError) as error:
         raise InputError(
             f"Gmsh cannot read it ({error}). If a library is missing, `make setup` in the rbtofe "
