@@ -11,6 +11,7 @@ faces and that volume are kept beside each file, so a second run costs only the 
 
 import argparse
 import json
+import os
 import re
 import subprocess
 import sys
@@ -81,17 +82,17 @@ def prepare(path: Path, ocp: str | None) -> dict[str, Any]:
     return found
 
 
-def check(path: Path, found: dict[str, Any]) -> tuple[str, float, str]:
+def check(path: Path, found: dict[str, Any], limit: float) -> tuple[str, float, str]:
     """The outcome, the seconds, and the volume's error or the cause of a refusal."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "p.toml").write_text(_PROBLEM.format(geometry=json.dumps(str(path)), **found))
         command, began = [sys.executable, "-m", "rbtofe", "check", "p.toml"], time.monotonic()
         try:
             done = subprocess.run(
-                command, cwd=folder, capture_output=True, text=True, timeout=_LIMIT
+                command, cwd=folder, capture_output=True, text=True, timeout=limit
             )
         except subprocess.TimeoutExpired:
-            return "TOO SLOW", _LIMIT, ""
+            return "TOO SLOW", limit, ""
     seconds, words = time.monotonic() - began, "".join(done.stderr.strip().splitlines()[-1:])
     if "Traceback" in done.stderr or done.returncode not in (0, 2):
         return "CRASHED", seconds, words
@@ -112,14 +113,21 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--ocp", metavar="PYTHON", help="an interpreter that has cadquery-ocp")
     parser.add_argument("--only", default="*", metavar="PATTERN", help="of the files' names")
-    arguments, counts, total = parser.parse_args(), Counter[str](), 0.0
+    parser.add_argument("--limit", type=float, default=_LIMIT, metavar="SECONDS")
+    arguments, counts, times = parser.parse_args(), Counter[str](), []
     for path in sorted(arguments.folder.absolute().glob(arguments.only)):
         if path.suffix.lower() in (".step", ".stp"):
-            outcome, seconds, words = check(path, prepare(path, arguments.ocp))
-            print(f"{path.name}: {outcome}, {seconds:.0f} s, {words}", flush=True)
+            found = prepare(path, arguments.ocp)
+            before = sum(os.times()[2:4])
+            outcome, seconds, words = check(path, found, arguments.limit)
+            times.append((seconds, busy := sum(os.times()[2:4]) - before))
+            print(
+                f"{path.name}: {outcome}, {seconds:.0f} s ({busy:.0f} s CPU), {words}", flush=True
+            )
             counts[outcome] += 1
-            total += seconds
-    print(f"{counts.total()} files in {total:.0f} s: {dict(counts)}")
+    print(f"{counts.total()} files: {dict(counts)}")
+    for name, column in zip(("Seconds", "CPU seconds"), zip(*times, strict=True), strict=False):
+        print(f"{name}: {sum(column):.0f} in all, {max(column):.0f} at most")
     sys.exit(not counts or not set(counts) <= {"passed", "refused"})
 
 

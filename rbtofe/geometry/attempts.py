@@ -27,7 +27,7 @@ class Settings:
         words: They complete "it was meshed with".
         algorithms: Gmsh's `Mesh.` options that leave the cells' sizes alone.
         sizes: Its options for sizes. They never replace a script's own.
-        scale: A factor on the largest size, where that size is not the user's.
+        scale: A factor on the smallest size, and on the largest if that is not the user's.
         healed: Whether the CAD kernel first repairs the faces.
     """
 
@@ -50,19 +50,22 @@ _EDGE_SIZES = _GMSH_SIZES | {
     "MinimumCurveNodes": 4,
     "LcIntegrationPrecision": 1e-5,
 }
+# The flat facets on the two sides of a thin, curved wall must not cross.
+_CURVED_SIZES = {"MeshSizeFromCurvature": 40, "MeshSizeExtendFromBoundary": 1}
 _OTHER_ALGORITHMS = {"Algorithm": 1, "Algorithm3D": 10}  # MeshAdapt and HXT
 ATTEMPTS = (
     Settings("the usual settings"),
     Settings("sizes from its edges", sizes=_EDGE_SIZES),
     Settings("Gmsh's default sizes", sizes=_GMSH_SIZES),
+    Settings("smaller cells on its curved faces", sizes=_CURVED_SIZES, scale=0.5),
     Settings("other algorithms", _OTHER_ALGORITHMS, _EDGE_SIZES, scale=0.5),
     Settings("Gmsh's default sizes, in large cells", sizes=_GMSH_SIZES, scale=4),
     Settings("its faces repaired", sizes=_EDGE_SIZES, healed=True),
 )
 # Processor time, so that a busy machine gives the same mesh. A sound face takes under 5 s.
 _STEP_SECONDS, _SECONDS_PER_CELL = 15.0, 2e-4
-# All further attempts together get this much, or as much as the first one took times the factor.
-_RETRY_SECONDS, _RETRY_FACTOR = 60.0, 2.0
+# All further attempts together get the time of so many steps, or of so many first attempts.
+_RETRY_STEPS, _RETRY_FIRSTS = 4, 2
 _ANNOUNCED = re.compile(r"rbtofe (?P<seconds>\S+) (?P<meshing>[01]) (?P<words>.*)")
 _GMSH_STEP = re.compile(
     r"Info\s*: (?:\[ *(?P<share>\d+%)\] )?(?P<words>Meshing (?:curve|surface) \d+"
@@ -96,6 +99,7 @@ class _Monitor:
 
     def __init__(self, allowance: float) -> None:
         self.activity, self.meshing, self.seconds = "starting Gmsh", False, 0.0
+        self.meshing_patience = 0.0
         self._allowance, self._patience, self._since, self._share = allowance, inf, 0.0, ""
 
     def describe(self) -> str:
@@ -108,6 +112,8 @@ class _Monitor:
             if step := _ANNOUNCED.match(line):
                 self._patience, self.meshing = float(step["seconds"]), step["meshing"] == "1"
                 self.activity, self._share = step["words"], ""
+                if self.meshing:
+                    self.meshing_patience = max(self.meshing_patience, self._patience)
             elif step := _GMSH_STEP.match(line):
                 on_entity = step["words"].startswith(("Meshing curve", "Meshing surface"))
                 curving = step["words"] == "Meshing order 2"
@@ -160,7 +166,9 @@ def call_gmsh(
                 ) from None
             failures.append(words)
         if len(failures) == 1:
-            allowance = max(_RETRY_SECONDS, _RETRY_FACTOR * monitor.seconds)
+            allowance = max(
+                _RETRY_STEPS * monitor.meshing_patience, _RETRY_FIRSTS * monitor.seconds
+            )
         else:
             allowance -= monitor.seconds
     others = f" Other settings failed too ({len(failures) - 1} tried)." * (len(failures) > 1)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 
 import gmsh
 import numpy as np
@@ -18,38 +19,52 @@ _STEP = re.compile(r"Meshing (?P<kind>curve|surface|3D)(?: (?P<tag>\d+))?")
 
 def first_error(error: Exception) -> str:
     """The words of Gmsh's first error, of which the later ones only follow."""
-    logged = [line for line in gmsh.logger.get() if line.startswith("Error: ")]
-    return (logged[0].removeprefix("Error: ") if logged else str(error)).strip()
+    return next(iter(_errors()), str(error).strip() or "its CAD kernel failed")
+
+
+def _errors() -> list[str]:
+    lines = gmsh.logger.get()
+    return [" ".join(line.split()[1:]) for line in lines if line.startswith("Error: ")]
 
 
 @contextmanager
 def meshing(history: History, seconds: float) -> Iterator[None]:
     """Give each of Gmsh's steps inside that much time, and raise its errors as `MeshingError`s."""
     announce("meshing", seconds, meshing=True)
+    gmsh.logger.stop()
+    gmsh.logger.start()
+    # Gmsh says where an error lies only after the error, so it must not raise at once.
+    gmsh.option.setNumber("General.AbortOnError", 1)
     try:
         yield
+        errors = _errors()
     except Exception as error:
         if type(error) is not Exception:  # Gmsh raises the plain kind
             raise
-        words, where = first_error(error).rstrip("."), ""
-        if faces := _faces_at_fault(words):
-            low, high = boxes((2, face) for face in faces)[0].round(6)
-            named = listing(2, history.originals(2, faces))
-            where = f" That is on {named}, between {place(low)} and {place(high)}."
-        raise MeshingError(f"Gmsh says: {words}.{where}") from None
-    announce("taking the cells")
+        errors = [first_error(error)]
+    gmsh.option.setNumber("General.AbortOnError", 2)
+    if not errors:
+        return announce("taking the cells")
+    words, where = errors[0].removesuffix(" at point").rstrip("."), ""
+    if faces := _faces_at_fault(" ".join(errors)):
+        low, high = boxes((2, face) for face in faces).transpose(1, 0, 2).round(6)
+        where = f" That is on {listing(2, history.originals(2, faces))}, " + (
+            f"near {place(np.array(point.groups(), float))}."
+            if (point := _POINT.search(" ".join(errors)))
+            else f"between {place(low.min(axis=0))} and {place(high.max(axis=0))}."
+        )
+    raise MeshingError(f"Gmsh says: {words}.{where}")
 
 
-def _faces_at_fault(words: str) -> list[int]:
-    """Those that an error names, or that hold its nodes, or that Gmsh was meshing."""
-    known = set(tags(2))
-    if named := [int(tag) for tag in re.findall(r"surface (\d+)", words) if int(tag) in known]:
-        return named
-    if len(nodes := gmsh.model.mesh.getLastNodeError()):
-        return _faces_near(np.array([gmsh.model.mesh.getNode(node)[0] for node in nodes]))
-    if point := _POINT.search(words):
-        return _faces_near(np.array([point.groups()], float))
-    steps = [step for line in gmsh.logger.get() if (step := _STEP.search(line))]
+def _faces_at_fault(errors: str) -> list[int]:
+    """Those that the errors name or that hold their point, or those that Gmsh was meshing."""
+    faces = {int(tag) for tag in re.findall(r"surface (\d+)", errors)} & set(tags(2))
+    if point := _POINT.search(errors):
+        faces.update(_faces_near(np.array([point.groups()], float)))
+    if faces:
+        return sorted(faces)
+    lines = takewhile(lambda line: not line.startswith("Error: "), gmsh.logger.get())
+    steps = [step for line in lines if line.startswith("Info") and (step := _STEP.search(line))]
     if not steps or steps[-1]["tag"] is None:
         return []
     tag = int(steps[-1]["tag"])

@@ -144,7 +144,7 @@ def read_gmsh(
     """
     drawn = path.suffix.lower() in (".geo", *CAD_SUFFIXES)
     own_sizes = path.suffix.lower() == ".geo"
-    if settings != ATTEMPTS[0] and not settings.algorithms and (own_sizes or settings.scale != 1):
+    if settings != ATTEMPTS[0] and not settings.algorithms and (own_sizes or settings.scale > 1):
         raise NoChangeError
     with opened(path, size, parameters, memory, settings) as source:
         dim = gmsh.model.getDimension()
@@ -153,7 +153,8 @@ def read_gmsh(
             _mesh_script(source, dim, memory)
         elif drawn:
             size = size or ((source.volume() or 0) / _DEFAULT_CELLS[dim]) ** (1 / dim)
-            sizes = {"Max": size, "Min": size / 3, "FromCurvature": 10, "ExtendFromBoundary": 0}
+            least = settings.scale * size / 3
+            sizes = {"Max": size, "Min": least, "FromCurvature": 10, "ExtendFromBoundary": 0}
             set_options({f"MeshSize{name}": value for name, value in sizes.items()})
             set_options(settings.sizes)
             _generate(source, dim, memory)

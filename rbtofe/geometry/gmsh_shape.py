@@ -20,6 +20,9 @@ from rbtofe.geometry.simplices import EDGES, Simplices, area_vectors, as_simplic
 _PER_CIRCLE = 20  # quadratic facets, which then follow the radius to 0.002%
 _ALONG_DIAGONAL = 40
 _FINEST = 1 / 16  # of the largest size
+# A part with more has long, fine fillets. They would take a million facets and minutes, and a grid
+# cannot see them, so its smallest size is raised.
+_MOST_EDGE_NODES = 40_000
 # The facets of a round bar enclose 0.4% too little, and the kernel errs as much on spline faces.
 _VOLUME_SLACK = 0.01
 _CELLS_PER_CUBE = 10  # at most, of simplices in a cube of their edge
@@ -127,6 +130,12 @@ def _generate(source: Source, dim: int, size: float, settings: Settings) -> None
     set_options({**options, **settings.sizes, **settings.algorithms})
     extent = np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0)
     cells = _CELLS_PER_CUBE * np.prod(np.sort(extent)[-dim:] / size)
+    if dim < gmsh.model.getDimension():
+        with meshing(source.history, patience(cells)):
+            gmsh.model.mesh.generate(1)
+        if (excess := len(gmsh.model.mesh.getNodes()[0]) / _MOST_EDGE_NODES) > 1:
+            set_options({"MeshSizeMin": min(2 * excess * _FINEST, 1 / 2) * size})
+            gmsh.model.mesh.clear()
     with meshing(source.history, patience(cells)):
         gmsh.model.mesh.generate(dim)
 
@@ -158,7 +167,7 @@ def _nodes(dim: int, scale: float) -> tuple[Indices, np.ndarray]:
 
 
 def _extract(dim: int, source: Source) -> Shape:
-    with meshing(source.history, np.inf):
+    with meshing(source.history, patience(gmsh.model.mesh.getMaxNodeTag())):
         gmsh.model.mesh.setOrder(2)
     announce("checking the surface")
     nodes, points = _nodes(dim, source.scale)
