@@ -104,7 +104,7 @@ def check(path: Path, found: dict[str, Any], limit: float) -> tuple[str, float, 
             return "WRONG VOLUME", seconds, error
     if done.returncode:
         return "refused", seconds, error + words
-    return "passed", seconds, error + "with other settings" * ("at first" in done.stderr)
+    return "passed", seconds, error
 
 
 def main() -> None:

@@ -20,8 +20,8 @@ from rbtofe.geometry.simplices import EDGES, Simplices, area_vectors, as_simplic
 _PER_CIRCLE = 20  # quadratic facets, which then follow the radius to 0.002%
 _ALONG_DIAGONAL = 40
 _FINEST = 1 / 16  # of the largest size
-# A part with more has long, fine fillets. They would take a million facets and minutes, and a grid
-# cannot see them, so its smallest size is raised.
+# A part with more has long, fine fillets. They would take a million facets and minutes, so its
+# smallest size is raised: slowly, as thin rods lose volume by its square.
 _MOST_EDGE_NODES = 40_000
 # The facets of a round bar enclose 0.4% too little, and the kernel errs as much on spline faces.
 _VOLUME_SLACK = 0.01
@@ -134,7 +134,7 @@ def _generate(source: Source, dim: int, size: float, settings: Settings) -> None
         with meshing(source.history, patience(cells)):
             gmsh.model.mesh.generate(1)
         if (excess := len(gmsh.model.mesh.getNodes()[0]) / _MOST_EDGE_NODES) > 1:
-            set_options({"MeshSizeMin": min(2 * excess * _FINEST, 1 / 2) * size})
+            set_options({"MeshSizeMin": np.sqrt(excess) * _FINEST * size})
             gmsh.model.mesh.clear()
     with meshing(source.history, patience(cells)):
         gmsh.model.mesh.generate(dim)
