@@ -57,12 +57,17 @@ def read_shape(
             if not len(gmsh.model.mesh.getElementTypes(2)):
                 _generate(source, 2, size, settings)
 
-        if not required and source.mentions("Recombine"):  # which fusing would take away
+        def has_quadrilaterals() -> bool:
             generate()
-            if 3 in gmsh.model.mesh.getElementTypes(2):
-                return None
+            return 3 in gmsh.model.mesh.getElementTypes(2)
+
+        # Fusing would take a script's recombination away.
+        if not required and source.mentions("Recombine") and has_quadrilaterals():
+            return None
         source.fuse()
         source.joined(generate)
+        if not required and has_quadrilaterals():
+            return None
         asked = source.scale * asked if source.script else np.inf
         shape = _extract(3, source)
         _require_volume(shape, shape.measure(), source)
