@@ -21,7 +21,11 @@ def clip_to_bricks(corners: Floats, counts: Indices) -> tuple[Indices, Indices, 
         spans *= (high >= -_SLACK) & (low <= count + _SLACK)
         rows = np.repeat(np.arange(len(spans)), spans)
         layers = first[rows] + np.arange(len(rows)) - (np.cumsum(spans) - spans)[rows]
-        polygons = _between(polygons[rows], axis, layers)
+        polygons, cut = polygons[rows], (low[rows] < layers) | (high[rows] > layers + 1)
+        pieces = _between(polygons[cut], axis, layers[cut])
+        width = max(polygons.shape[1], pieces.shape[1])
+        polygons = _padded(polygons, width)
+        polygons[cut] = _padded(pieces, width)
         triangles, bricks = triangles[rows], np.column_stack([bricks[rows], layers])
     arms = polygons[:, 1:] - polygons[:, :1]
     fans = np.cross(arms[:, :-1], arms[:, 1:]) / 2
@@ -44,6 +48,12 @@ def enclosed_shares(corners: Floats, counts: Indices) -> Floats:
     covers = np.bincount(keys, areas[:, 2], size).reshape(counts)
     own = np.bincount(keys, areas[:, 2] * (centres[:, 2] - bricks[:, 2]), size).reshape(counts)
     return np.clip(own + np.cumsum(covers[:, :, ::-1], axis=2)[:, :, ::-1] - covers, 0, 1)
+
+
+def _padded(polygons: Floats, width: int) -> Floats:
+    """With the first corner repeated, up to that many."""
+    columns = np.arange(width)
+    return polygons[:, np.where(columns < polygons.shape[1], columns, 0)]
 
 
 def _between(polygons: Floats, axis: int, layers: Indices) -> Floats:

@@ -10,6 +10,7 @@ from rbtofe.geometry.simplices import area_vectors, unit
 _ASKEW = {
     dim: np.linalg.qr(np.cos(np.arange(dim * dim) ** 2.0).reshape(dim, dim))[0] for dim in (2, 3)
 }
+_BUNDLE, _BINS = 64, 24  # facets that a ray passes by at once, and bins along a part to sort them
 
 
 def encloses(corners: Floats, points: Floats) -> Mask:
@@ -79,22 +80,41 @@ def spans_across(
     corners, normals, dim = points[facets] - points[0], unit(areas), points.shape[1]
     starts, ways = corners[chosen].mean(axis=1), side * normals[chosen]
     spatial = (np.insert(each, 1, 0, axis=1) if dim == 2 else each for each in (starts, ways))
-    widths, hits = _first_hits(_standing(corners), chosen, *spatial)
+    standing = _standing(corners)
+    widths, hits = _first_hits(standing, *_bundles(standing), chosen, *spatial)
     facing = np.sum(normals[hits] * normals[chosen], axis=1) < -np.cos(np.pi / 6)
     return starts + points[0], np.where(facing, widths, np.inf), float(sizes[-1] / count)
 
 
+def _bundles(corners: Floats) -> tuple[Indices, Floats]:
+    """Facets in an order that keeps neighbours together, and a sphere round each `_BUNDLE`."""
+    places = corners[:, 0] - corners[:, 0].min(axis=0)
+    order = np.lexsort((_BINS * places / max(places.max(), 1e-300)).astype(int).T)
+    firsts, points = np.arange(0, 3 * len(order), 3 * _BUNDLE), corners[order].reshape(-1, 3)
+    low, high = np.minimum.reduceat(points, firsts), np.maximum.reduceat(points, firsts)
+    return order, np.column_stack([(low + high) / 2, 0.51 * np.linalg.norm(high - low, axis=1)])
+
+
 @kernel
 def _first_hits(
-    corners: Floats, own: Indices, starts: Floats, ways: Floats
+    corners: Floats, order: Indices, spheres: Floats, own: Indices, starts: Floats, ways: Floats
 ) -> tuple[Floats, Indices]:
     """The distance along each ray to the nearest facet but its own, by Möller and Trumbore."""
     distances, hits = np.full(len(starts), np.inf), np.zeros(len(starts), np.int64)
-    for facet in range(len(corners)):
+    near, count = np.zeros(len(starts), np.int64), 0
+    for at, facet in enumerate(order):
+        if at % _BUNDLE == 0:  # the rays that pass through this bundle's sphere
+            (cx, cy, cz, radius), count = spheres[at // _BUNDLE], 0
+            for ray in range(len(starts)):
+                sx, sy, sz = cx - starts[ray, 0], cy - starts[ray, 1], cz - starts[ray, 2]
+                along = sx * ways[ray, 0] + sy * ways[ray, 1] + sz * ways[ray, 2]
+                if sx * sx + sy * sy + sz * sz - along * along <= radius * radius:
+                    near[count] = ray
+                    count += 1
         ax, ay, az = corners[facet, 0]
         ux, uy, uz = corners[facet, 1] - corners[facet, 0]
         vx, vy, vz = corners[facet, 2] - corners[facet, 0]
-        for ray in range(len(starts)):
+        for ray in near[:count]:
             dx, dy, dz = ways[ray, 0], ways[ray, 1], ways[ray, 2]
             sx, sy, sz = starts[ray, 0] - ax, starts[ray, 1] - ay, starts[ray, 2] - az
             px, py, pz = dy * vz - dz * vy, dz * vx - dx * vz, dx * vy - dy * vx
