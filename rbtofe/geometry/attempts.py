@@ -66,6 +66,8 @@ ATTEMPTS = (
 _STEP_SECONDS, _SECONDS_PER_CELL = 15.0, 2e-4
 # All further attempts together get the time of so many steps, or of so many first attempts.
 _RETRY_STEPS, _RETRY_FIRSTS = 4, 2
+_STALLED = "Simplify it, or export only the bodies that carry the load, united into one."
+_STOPPED = "Is the file complete, and do its cells fit in memory?"
 _ANNOUNCED = re.compile(r"rbtofe (?P<seconds>\S+) (?P<meshing>[01]) (?P<words>.*)")
 _GMSH_STEP = re.compile(
     r"Info\s*: (?:\[ *(?P<share>\d+%)\] )?(?P<words>Meshing (?:curve|surface) \d+"
@@ -161,9 +163,7 @@ def call_gmsh(
             stalled = isinstance(error, TimeoutError)
             words = str(error) if stalled else f"Gmsh stopped in {monitor.activity} ({error})."
             if not (failures or monitor.meshing) or "bad_alloc" in words:
-                raise InputError(
-                    f"{words} Is the file complete, and are its cells few enough?"
-                ) from None
+                raise InputError(f"{words} {_STALLED if stalled else _STOPPED}") from None
             failures.append(words)
         if len(failures) == 1:
             allowance = max(

@@ -1,16 +1,21 @@
 """Bring a CAD file into Gmsh's current model as one body."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import gmsh
+import numpy as np
 
 from rbtofe.common.errors import InputError
 from rbtofe.geometry.attempts import MeshingError, announce
 from rbtofe.geometry.cad_units import unit_note
 from rbtofe.geometry.entities import (
     History,
+    boundary,
+    boxes,
     diagonal,
     followed,
+    kernel_measure,
     listing,
     matched,
     signatures,
@@ -26,6 +31,8 @@ _SECONDS, _SECONDS_PER_BYTE = 45.0, 10e-6
 # Over the size of the model: faces this near count as touching once exact fusing has failed, and
 # repairing drops edges and faces that are this small.
 _TOLERANCE = 1e-5
+_SEWING = 1e-6  # the gaps that sewing closes, over the size of the model
+_SAME_VOLUME = 1e-3  # repairs move a body's faces by less
 
 
 def open_cad(path: Path, scratch: Path, history: History) -> dict[int, list[int]]:
@@ -43,15 +50,14 @@ def open_cad(path: Path, scratch: Path, history: History) -> dict[int, list[int]
 def _import(path: Path, scratch: Path, history: History) -> dict[int, list[int]]:
     occ, seconds = gmsh.model.occ, _SECONDS + _SECONDS_PER_BYTE * path.stat().st_size
     announce("reading the file", seconds)
-    occ.importShapes(str(path), highestDimOnly=False, format=_FORMATS[path.suffix.lower()])
-    occ.synchronize()
+    _read(path)
     if not tags(2):
         raise InputError("it holds no surface and no solid. Is it complete?")
     history.notes += unit_note(path)
     dim = 2 if not tags(3) and is_flat(tags(2)) else 3
     if dim == 3 and unattached(2):
         announce("sewing its loose faces", seconds)
-        _close(scratch)
+        _close(path, scratch)
     _drop_strays(dim, history)
     bodies = occ.getEntities(dim)
     pieces = {body: [body[1]] for body in bodies}
@@ -62,20 +68,43 @@ def _import(path: Path, scratch: Path, history: History) -> dict[int, list[int]]
     return {number: own for (_, number), own in pieces.items() if dim == 3}
 
 
-def _close(scratch: Path) -> None:
-    """Fill its shells. The faces of a file without solids are then numbered from 1 again."""
-    had_solids = bool(tags(3))
+def _close(path: Path, scratch: Path) -> None:
+    """Fill its shells."""
+    occ, had_solids = gmsh.model.occ, bool(tags(3))
     fill_shells(History(), scratch)
-    if not tags(3):
+    if had_solids:
+        return
+    solids, gaps = gmsh.model.getEntities(3), [] if tags(3) else open_edges(tags(2)) or tags(2)
+    gmsh.write(filled := str(scratch / "solids.brep"))
+    # Problem files name a lone body's faces by the numbers that sewing the whole file gives them.
+    if len(solids) < 2 and _sew_whole(path, kernel_measure(solids)):
+        return
+    if gaps:
         raise InputError(
             "its faces do not close into a solid: there are gaps at the edges of "
-            f"{listing(2, open_edges(tags(2)) or tags(2))}. Export it as a solid, in STEP."
+            f"{listing(2, gaps)}. Export it as a solid, in STEP."
         )
-    if not had_solids:
-        gmsh.write(str(scratch / "solids.brep"))
-        gmsh.clear()
-        gmsh.model.occ.importShapes(str(scratch / "solids.brep"), highestDimOnly=False)
+    gmsh.clear()  # the faces are then numbered from 1 again
+    occ.importShapes(filled, highestDimOnly=False)
+    occ.synchronize()
+
+
+def _sew_whole(path: Path, volume: float) -> bool:
+    """Read it afresh and sew it. Says whether that gave one closed solid, of any `volume` given."""
+    gmsh.clear()
+    _read(path)
+    extent = np.ptp(boxes(gmsh.model.getEntities(2)).reshape(-1, 3), axis=0)
+    with suppress(Exception):  # Gmsh raises the plain kind
+        gmsh.model.occ.healShapes(tolerance=_SEWING * extent.max())
         gmsh.model.occ.synchronize()
+    if len(solids := gmsh.model.getEntities(3)) != 1 or open_edges(boundary(*solids[0]), True):
+        return False
+    return not volume or abs(kernel_measure(solids) / volume - 1) < _SAME_VOLUME
+
+
+def _read(path: Path) -> None:
+    gmsh.model.occ.importShapes(str(path), False, _FORMATS[path.suffix.lower()])
+    gmsh.model.occ.synchronize()
 
 
 def _drop_strays(dim: int, history: History) -> None:

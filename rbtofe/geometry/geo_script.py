@@ -34,7 +34,6 @@ _READER = re.compile(
 )
 _PUNCTUATION = re.compile(rf"{_STRING} | [()\[\];,]", re.VERBOSE)
 _LITERAL = re.compile(r"""\s* \(? \s* (["']) (?P<file> [^"']* ) \1 \s* \)? \s*""", re.VERBOSE)
-_DEEPEST = 20
 _VARIABLE = "rbtofe_file"
 
 
@@ -51,7 +50,8 @@ class Script:
         self.text, self.imports = "", list[Path]()
         self._path, self._scratch, self._needs_copy = path, scratch, False
         self._pipe = scratch / "computed.geo"
-        self._copy = self._rewritten(path, 0)
+        self._copies: dict[Path, Path] = {}
+        self._copy = self._rewritten(path)
 
     def mentions(self, pattern: str) -> bool:
         """Whether a regular expression matches at the start of some word of `text`."""
@@ -61,7 +61,10 @@ class Script:
         """Make it Gmsh's model."""
         gmsh.open(str(self._copy if self._needs_copy else self._path))
 
-    def _rewritten(self, path: Path, depth: int) -> Path:
+    def _rewritten(self, path: Path) -> Path:
+        if (key := path.parent.resolve() / path.name) in self._copies:  # it may include itself
+            return self._copies[key]
+
         def quiet(match: re.Match[str]) -> str:
             self._needs_copy |= bool(match["effect"])
             if match["comment"] or match["effect"]:
@@ -73,12 +76,12 @@ class Script:
         self._needs_copy |= raw.startswith(codecs.BOM_UTF8) or not raw.endswith(b"\n")
         text = _TOKEN.sub(quiet, raw.decode("utf-8-sig", errors="surrogateescape"))
         self.text += text + "\n"
-        copy = self._new_place(path.name)
-        parts = self._anchored(text, path.parent, depth)
+        copy = self._copies[key] = self._new_place(path.name)
+        parts = self._anchored(text, path.parent)
         copy.write_text("".join(parts) + "\n", encoding="utf-8", errors="surrogateescape")
         return copy
 
-    def _anchored(self, text: str, folder: Path, depth: int) -> Iterator[str]:
+    def _anchored(self, text: str, folder: Path) -> Iterator[str]:
         """The text in parts, with each file's name made absolute."""
         done = 0
         while match := _READER.search(text, done):
@@ -90,7 +93,7 @@ class Script:
             if literal := _LITERAL.fullmatch(name):
                 file = folder / literal["file"]
                 if match["command"] or match["function"] == "ShapeFromFile":
-                    file = self._stand_in(file, match["command"], depth + 1)
+                    file = self._stand_in(file, match["command"])
                 yield f'{match[0]} "{file}"'
             elif match["function"]:
                 yield match[0] + _absolute(name.replace("\n", " "), folder)
@@ -103,13 +106,13 @@ class Script:
             yield "\n" * name.count("\n")
         yield text[done:]
 
-    def _stand_in(self, file: Path, command: str | None, depth: int) -> Path:
+    def _stand_in(self, file: Path, command: str | None) -> Path:
         """The file that Gmsh is to read in place of one that a script names."""
         suffix = file.suffix.lower()
-        if not os.path.isfile(file) or depth > _DEEPEST:  # noqa: PTH113, as this never raises
+        if not file.is_file():
             return file
         if suffix == ".geo" or command == "Include":
-            return self._rewritten(file, depth)
+            return self._rewritten(file)
         if suffix in CAD_SUFFIXES:
             self.imports.append(file)
             if file.suffix != suffix:  # Gmsh tells the format by the suffix, in some cases alone
@@ -140,7 +143,7 @@ class Script:
                 fresh.replace(self._pipe)
                 command, name = gmsh.parser.getString(_VARIABLE)
                 try:
-                    file = self._stand_in(Path(name), command, 0)
+                    file = self._stand_in(Path(name), command)
                 except OSError:
                     file = Path(name)
                 pipe.write(f'{command} "{file}";\n')

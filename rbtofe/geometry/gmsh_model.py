@@ -26,6 +26,7 @@ from rbtofe.geometry.cad_units import unit_note
 from rbtofe.geometry.contacts import find_misfit, merge_duplicates, refuse_misfit
 from rbtofe.geometry.entities import (
     History,
+    boundary,
     in_cad_kernel,
     kernel_measure,
     listing,
@@ -42,6 +43,7 @@ from rbtofe.geometry.shells import closed_shells, fill_shells, is_flat
 
 _DEFAULT_CELLS = {2: 0.433 * 10_000, 3: 0.118 * 40_000}  # times the cell's measure at edge 1
 _CELLS_PER_CUBE = 10  # at most, of tetrahedra in a cube of their edge
+_COARSE_SLACK = 0.25  # of the volume. Straight cells, seven round a bar, lose half of that
 # A script's commands that lay cells out by its own faces, and those that pass over the geometry.
 _STRUCTURED = "Transfinite|Layers|Recombine|Periodic"
 _UNFAITHFUL = "Compound|MeshOnlyVisible|TransformMesh|Plugin"
@@ -158,6 +160,7 @@ def read_gmsh(
             set_options({f"MeshSize{name}": value for name, value in sizes.items()})
             set_options(settings.sizes)
             _generate(source, dim, memory)
+            require_volume(source, mesh_measure(dim, -1), _COARSE_SLACK)
         names = source.history.add_groups(dim) if numbered else {}
         data = extract_mesh(numbered and not names, source.solids)
         retried = [f"Gmsh failed on it at first, and meshed it with {settings.words}."]
@@ -236,6 +239,32 @@ def require_cells(source: Source, dim: int) -> None:
         raise MeshingError(f"Gmsh could not fill its {named} with cells.")
 
 
+def require_volume(source: Source, found: float, slack: float) -> None:
+    """Raise a `MeshingError` if the volume `found` is off the kernel's by more than that share."""
+    stated, kind = source.volume(), gmsh.model.getDimension() - 1
+    if stated is None or abs(found - stated) <= slack * stated:
+        return
+    errors = {
+        face: abs(mesh_measure(kind, face) - kernel_measure([(kind, face)]))
+        for body in tags(kind + 1)
+        for face in boundary(kind + 1, body)
+    }
+    largest = max(errors.values())
+    worst = [face for face, error in errors.items() if error >= largest / 2]
+    raise MeshingError(
+        f"the mesh of its boundary encloses {found:.5g}, and the CAD kernel gives {stated:.5g}. "
+        f"They differ most on {listing(kind, source.history.originals(kind, worst))}."
+    )
+
+
+def mesh_measure(dim: int, tag: int) -> float:
+    """The length, area or volume of the elements of an entity; of all entities for the tag −1."""
+    blocks = gmsh.model.mesh.getElements(dim, tag)[1]
+    return float(
+        sum(np.abs(gmsh.model.mesh.getElementQualities(b, "volume")).sum() for b in blocks)
+    )
+
+
 def _open_script(
     path: Path, scratch: Path, size: float | None, parameters: Mapping[str, float]
 ) -> Source:
@@ -278,8 +307,10 @@ def _close_script(source: Source, script: Script, scratch: Path) -> None:
         return
     if not tags(3) or (script.imports and not script.mentions(r"Delete\s*\{")):
         announce("sewing its loose faces")
-        gmsh.model.mesh.clear()
+        before = tags(3)
         fill_shells(source.history, scratch)
+        if tags(3) != before:
+            gmsh.model.mesh.clear()
         if tags(3) and (loose := unattached(2)):
             named = listing(2, source.history.originals(2, loose))
             source.history.notes.append(f"left out, as part of no body: {named}.")

@@ -12,10 +12,17 @@ from rbtofe.geometry.attempts import ATTEMPTS, MeshingError, Settings, announce,
 from rbtofe.geometry.entities import boundary, listing, place, renamed, tags
 from rbtofe.geometry.gmsh_arrays import entity_sets, point_place
 from rbtofe.geometry.gmsh_failures import meshing
-from rbtofe.geometry.gmsh_model import Source, is_a_mesh, opened, require_cells, set_options
+from rbtofe.geometry.gmsh_model import (
+    Source,
+    is_a_mesh,
+    opened,
+    require_cells,
+    require_volume,
+    set_options,
+)
 from rbtofe.geometry.mesh_data import Group
 from rbtofe.geometry.shape import Shape, facing_out
-from rbtofe.geometry.simplices import EDGES, Simplices, area_vectors, as_simplices, edge_keys
+from rbtofe.geometry.simplices import EDGES, Simplices, as_simplices, edge_keys
 
 _PER_CIRCLE = 20  # quadratic facets, which then follow the radius to 0.002%
 _ALONG_DIAGONAL = 40
@@ -70,7 +77,7 @@ def read_shape(
             return None
         asked = source.scale * asked if source.script else np.inf
         shape = _extract(3, source)
-        _require_volume(shape, shape.measure(), source)
+        require_volume(source, shape.measure(), _VOLUME_SLACK)
         return shape, asked, source.history.notes
 
 
@@ -109,7 +116,7 @@ def fill_shape(
         rows = np.searchsorted(nodes, cells), bodies, np.searchsorted(nodes, facets), faces
         gmsh.model.mesh.clear(gmsh.model.getEntities(dim))
         shape = _extract(dim, source)
-        _require_volume(shape, _curved_measure(shape), source)
+        require_volume(source, _curved_measure(shape), _VOLUME_SLACK)
         return shape, Simplices(points, *rows).upright().keeping(bodies > 0)
 
 
@@ -221,20 +228,3 @@ def _curved_measure(shape: Shape) -> float:
     """The volume within the quadratic facets: halving the edges takes off 3/4 of what is amiss."""
     chords = shape.skin.points[shape.skin.facets[:, EDGES[shape.dim]]].mean(axis=2)
     return (4 * shape.measure() - replace(shape, middles=chords).measure()) / 3
-
-
-def _require_volume(shape: Shape, found: float, source: Source) -> None:
-    stated = shape.stated_volume
-    if stated is None or abs(found - stated) <= _VOLUME_SLACK * stated:
-        return
-    fine, kind = shape.fine, shape.dim - 1
-    areas = np.bincount(fine.faces, np.linalg.norm(area_vectors(fine.points, fine.facets), axis=1))
-    errors = {
-        face: abs(areas[face] - gmsh.model.occ.getMass(kind, face) * source.scale**kind)
-        for face in np.unique(fine.faces).tolist()
-    }
-    worst = [face for face, error in errors.items() if error >= max(errors.values()) / 2]
-    raise MeshingError(
-        f"the mesh of its boundary encloses {found:.5g}, and the CAD kernel gives {stated:.5g}. "
-        f"They differ most on {listing(kind, source.history.originals(kind, worst))}."
-    )

@@ -171,6 +171,7 @@ def test_each_closed_shell_is_a_body_or_a_cavity(files, caplog, name, volume, co
     assert WORLD.rank or noted == (name == "shell.step")
 
 
+@pytest.mark.full
 def test_round_shells_close_too(files, caplog):
     shape, _ = read_shape(WORLD, files / "round.iges", {}, required=True)
     assert shape.stated_volume == pytest.approx(1000 - 18 * np.pi, rel=1e-4)
