@@ -30,6 +30,7 @@ _SLACK = 0.01  # of the volume
 _LARGE_FACES = 10
 _PROBLEM = """[domain]
 geometry = {geometry}
+{size}
 [material]
 young = 210000
 [random.F]
@@ -82,10 +83,14 @@ def prepare(path: Path, ocp: str | None) -> dict[str, Any]:
     return found
 
 
-def check(path: Path, found: dict[str, Any], limit: float) -> tuple[str, float, str]:
+def check(
+    path: Path, found: dict[str, Any], limit: float, bricks: int | None
+) -> tuple[str, float, str]:
     """The outcome, the seconds, and the volume's error or the cause of a refusal."""
+    size = f"size = {(found['volume'] / bricks) ** (1 / 3)}" if bricks and found["volume"] else ""
+    problem = _PROBLEM.format(geometry=json.dumps(str(path)), size=size, **found)
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "p.toml").write_text(_PROBLEM.format(geometry=json.dumps(str(path)), **found))
+        Path(folder, "p.toml").write_text(problem)
         command, began = [sys.executable, "-m", "rbtofe", "check", "p.toml"], time.monotonic()
         try:
             done = subprocess.run(
@@ -113,13 +118,14 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--ocp", metavar="PYTHON", help="an interpreter that has cadquery-ocp")
     parser.add_argument("--only", default="*", metavar="PATTERN", help="of the files' names")
+    parser.add_argument("--bricks", type=int, help="a coarse grid in place of the default one")
     parser.add_argument("--limit", type=float, default=_LIMIT, metavar="SECONDS")
     arguments, counts, times = parser.parse_args(), Counter[str](), []
     for path in sorted(arguments.folder.absolute().glob(arguments.only)):
         if path.suffix.lower() in (".step", ".stp"):
             found = prepare(path, arguments.ocp)
             before = sum(os.times()[2:4])
-            outcome, seconds, words = check(path, found, arguments.limit)
+            outcome, seconds, words = check(path, found, arguments.limit, arguments.bricks)
             times.append((seconds, busy := sum(os.times()[2:4]) - before))
             print(
                 f"{path.name}: {outcome}, {seconds:.0f} s ({busy:.0f} s CPU), {words}", flush=True
