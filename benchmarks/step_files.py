@@ -55,7 +55,7 @@ def survey(path: Path) -> dict[str, Any]:
     import gmsh
 
     from rbtofe.geometry.attempts import ATTEMPTS
-    from rbtofe.geometry.gmsh_model import opened
+    from rbtofe.geometry.gmsh_source import opened
 
     with opened(path, None, {}, 1e12, ATTEMPTS[0]) as source:
         model = gmsh.model

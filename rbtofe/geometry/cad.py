@@ -23,7 +23,7 @@ from rbtofe.geometry.entities import (
     unattached,
 )
 from rbtofe.geometry.fusing import FusionError, fragment
-from rbtofe.geometry.shells import fill_shells, is_flat, open_edges
+from rbtofe.geometry.sewing import fill_shells, is_flat, open_edges
 
 _FORMATS = {".step": "step", ".stp": "step", ".iges": "iges", ".igs": "iges", ".brep": "brep"}
 # Processor time for reading and for fusing. Sound files take 1 to 5 s for each megabyte.

@@ -11,15 +11,9 @@ from rbtofe.common.arrays import Indices
 from rbtofe.geometry.attempts import ATTEMPTS, MeshingError, Settings, announce, patience
 from rbtofe.geometry.entities import boundary, listing, place, renamed, tags
 from rbtofe.geometry.gmsh_arrays import entity_sets, point_place
+from rbtofe.geometry.gmsh_checks import require_cells, require_volume
 from rbtofe.geometry.gmsh_failures import meshing
-from rbtofe.geometry.gmsh_model import (
-    Source,
-    is_a_mesh,
-    opened,
-    require_cells,
-    require_volume,
-    set_options,
-)
+from rbtofe.geometry.gmsh_source import Source, is_a_mesh, opened, set_options
 from rbtofe.geometry.mesh_data import Group
 from rbtofe.geometry.shape import Shape, facing_out
 from rbtofe.geometry.simplices import EDGES, Simplices, as_simplices, edge_keys

@@ -116,13 +116,12 @@ class Selection:
         chosen = mesh.faces > 0
         if self.dim < self.shape.dim and self.numbers is not None:
             chosen = np.isin(mesh.faces, self.numbers)
+        corners = mesh.points[mesh.facets]
         for border in self.borders:
             if border.thin:
                 chosen &= border.distance(mesh.points)[mesh.facets].max(axis=1) <= self._slack
             else:
-                chosen &= (
-                    border.distance(mesh.points[mesh.facets].mean(axis=1)) <= _SLACK * self.size
-                )
+                chosen &= border.distance(corners.mean(axis=1)) <= _SLACK * self.size
         return chosen
 
     @property

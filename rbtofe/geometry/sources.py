@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 
 from rbtofe.common.errors import InputError, naming, require_at_most, require_memory
+from rbtofe.common.isolated import call_isolated
 from rbtofe.common.parallel import Comm, from_root, memory, on_root, warn
 from rbtofe.geometry.attempts import call_gmsh
 from rbtofe.geometry.box import BOX_CELLS, box_data
@@ -119,10 +120,14 @@ def require_room(comm: Comm, dim: int, cells: int) -> None:
 
 
 def _call_gmsh(module: str, function: str, *arguments: object, timeout: float | None = None) -> Any:
-    """Call a function whose first argument is a file and whose last is an attempt's settings."""
-    name = Path(str(arguments[0])).name
+    """A function whose first argument is a file gets one attempt's settings as its last."""
+    module, path = f"rbtofe.geometry.{module}", arguments[0]
     try:
-        return call_gmsh(f"rbtofe.geometry.{module}", function, name, *arguments, timeout=timeout)
+        if isinstance(path, Path):
+            return call_gmsh(module, function, path.name, *arguments, timeout=timeout)
+        return call_isolated(module, function, *arguments, timeout=timeout)
+    except ChildProcessError as error:
+        raise InputError(f"Gmsh stopped on it ({error}). Is the file complete?") from None
     except (ImportError, OSError) as error:
         raise InputError(
             f"Gmsh cannot read it ({error}). If a library is missing, `make setup` in the rbtofe "

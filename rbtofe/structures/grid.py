@@ -49,10 +49,8 @@ class Immersed:
         """See `Discretization`."""
         return self.rule(region)[0]
 
-    def rule(
-        self, region: Selection, with_normals: bool = True
-    ) -> tuple[Quadrature, Indices, Floats | None]:
-        """The quadrature, the brick of each point, and on faces the true normals if asked."""
+    def rule(self, region: Selection) -> tuple[Quadrature, Indices, Floats | None]:
+        """The quadrature, the brick of each point, and on faces the true normals."""
         grid, areas, normals = self.grid, None, None
         if region.dim == 3:
             cells, points, weights = self._in_volume(region)
@@ -66,8 +64,7 @@ class Immersed:
             points, areas = low + centres * grid.spacing, areas * grid.spacing.prod() / grid.spacing
             own, cells = grid.locate(points - 1e-3 * self.size * unit(areas))
             points, areas, weights = points[own], areas[own], np.linalg.norm(areas[own], axis=1)
-            if with_normals:
-                normals = self.shape.project(points, surface.faces[facets[own]])[1]
+            normals = self.shape.project(points, surface.faces[facets[own]])[1]
         else:
             points, weights, span = scattered(region)
             self._require_inside(points)
@@ -149,8 +146,7 @@ class Immersed:
     def material_centres(self) -> Floats:
         """About where the material of each owned brick lies: in a cut one, off its centre."""
         shape, shares = self.shape, self.grid.shares
-        outer = Selection(shape, self.size, 2, np.flatnonzero(shape.outer))
-        rule, cells, _ = self.rule(outer, with_normals=False)
+        rule, cells, _ = self.rule(Selection(shape, self.size, 2, np.flatnonzero(shape.outer)))
         assert rule.areas is not None
         table = np.zeros((len(shares), 7))
         np.add.at(

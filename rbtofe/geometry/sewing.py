@@ -124,7 +124,7 @@ def _closed(rims: Rims) -> list[list[int]]:
         for edge in kept.pop(face := free.pop(), ()):
             users[edge].remove(face)
             free += users[edge] if len(users[edge]) == 1 else []
-    shells = []
+    shells: list[list[int]] = []
     while kept:
         group = [next(iter(kept))]
         edges_of = {group[0]: kept.pop(group[0])}
