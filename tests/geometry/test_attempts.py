@@ -8,7 +8,7 @@ import pytest
 from rbtofe import InputError
 from rbtofe.common.isolated import call_isolated
 from rbtofe.geometry.attempts import ATTEMPTS, call_gmsh
-from rbtofe.geometry.selection import select
+from rbtofe.geometry.selecting import select
 from rbtofe.geometry.simplices import measures
 from rbtofe.geometry.sources import fill_shape, read_domain, read_shape
 

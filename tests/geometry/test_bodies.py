@@ -8,7 +8,7 @@ from rbtofe.geometry.cad_units import unit_note
 from rbtofe.geometry.immersion import immerse
 from rbtofe.geometry.pieces import label_pieces
 from rbtofe.geometry.regions import select_cells, select_region
-from rbtofe.geometry.selection import select
+from rbtofe.geometry.selecting import select
 from rbtofe.geometry.simplices import area_vectors, measures, pieces
 from rbtofe.geometry.sources import fill_shape, read_domain, read_shape
 from rbtofe.mechanics.nodal_loads import nodal_measure
