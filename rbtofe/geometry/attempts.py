@@ -28,6 +28,7 @@ class Settings:
         algorithms: Gmsh's `Mesh.` options that leave the cells' sizes alone.
         sizes: Its options for sizes. They never replace a script's own.
         scale: A factor on the smallest size, and on the largest if that is not the user's.
+        lenient: Whether so many meshes have failed that the CAD kernel's own volume is in doubt.
         healed: Whether the CAD kernel first repairs the faces.
     """
 
@@ -35,6 +36,7 @@ class Settings:
     algorithms: Mapping[str, float] = field(default_factory=dict)
     sizes: Mapping[str, float] = field(default_factory=dict)
     scale: float = 1.0
+    lenient: bool = False
     healed: bool = False
 
 
@@ -57,8 +59,8 @@ ATTEMPTS = (
     Settings("the usual settings"),
     Settings("sizes from its edges", sizes=_EDGE_SIZES),
     Settings("Gmsh's default sizes", sizes=_GMSH_SIZES),
-    Settings("smaller cells on its curved faces", sizes=_CURVED_SIZES, scale=0.5),
-    Settings("other algorithms", _OTHER_ALGORITHMS, _EDGE_SIZES, scale=0.5),
+    Settings("smaller cells on its curved faces", sizes=_CURVED_SIZES, scale=0.5, lenient=True),
+    Settings("other algorithms", _OTHER_ALGORITHMS, _EDGE_SIZES, scale=0.5, lenient=True),
     Settings("Gmsh's default sizes, in large cells", sizes=_GMSH_SIZES, scale=4),
     Settings("its faces repaired", sizes=_EDGE_SIZES, healed=True),
 )

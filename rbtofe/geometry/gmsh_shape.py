@@ -24,8 +24,10 @@ _FINEST = 1 / 16  # of the largest size
 # A part with more has long, fine fillets. They would take a million facets and minutes, so its
 # smallest size is raised: slowly, as thin rods lose volume by its square.
 _MOST_EDGE_NODES = 40_000
-# The facets of a round bar enclose 0.4% too little, and the kernel errs as much on spline faces.
-_VOLUME_SLACK = 0.01
+_VOLUME_SLACK = 0.01  # the facets of a round bar enclose 0.4% too little
+# The kernel's fixed rule of integration can err as much on spline faces. So after several meshes,
+# more is allowed to one whose flat facets are `_RESOLVED`: that near in volume to its curved ones.
+_KERNEL_SLACK, _RESOLVED = 0.03, 0.005
 _CELLS_PER_CUBE = 10  # at most, of simplices in a cube of their edge
 # By Gmsh's type: the corners, then the nodes on the edges in the order of `EDGES`.
 _QUADRATIC = {8: [0, 1, 2], 9: [0, 1, 2, 4, 5, 3]}
@@ -71,7 +73,10 @@ def read_shape(
             return None
         asked = source.scale * asked if source.script else np.inf
         shape = _extract(3, source)
-        require_volume(source, shape.measure(), _VOLUME_SLACK)
+        resolved = (
+            settings.lenient and abs(shape.measure() / _curved_measure(shape) - 1) < _RESOLVED
+        )
+        require_volume(source, shape.measure(), _KERNEL_SLACK if resolved else _VOLUME_SLACK)
         return shape, asked, source.history.notes
 
 
@@ -110,7 +115,8 @@ def fill_shape(
         rows = np.searchsorted(nodes, cells), bodies, np.searchsorted(nodes, facets), faces
         gmsh.model.mesh.clear(gmsh.model.getEntities(dim))
         shape = _extract(dim, source)
-        require_volume(source, _curved_measure(shape), _VOLUME_SLACK)
+        slack = _KERNEL_SLACK if settings.lenient else _VOLUME_SLACK
+        require_volume(source, _curved_measure(shape), slack)
         return shape, Simplices(points, *rows).upright().keeping(bodies > 0)
 
 

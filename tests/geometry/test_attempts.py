@@ -52,6 +52,7 @@ def test_faces_that_cross_are_named(folder):
         read_domain(WORLD, write(folder / "part.geo", OCC + text + "\n"), 0.5)
 
 
+@pytest.mark.full
 def test_a_surface_with_too_little_volume_is_meshed_again(folder):
     """The smallest of the usual facets leave a slender rod with a few corners."""
     path = write(folder / "rod.geo", OCC + "Cylinder(1) = {0, 0, 0, 100, 0, 0, 0.2};\n")
