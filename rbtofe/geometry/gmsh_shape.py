@@ -21,9 +21,6 @@ from rbtofe.geometry.simplices import EDGES, Simplices, as_simplices, edge_keys
 _PER_CIRCLE = 20  # quadratic facets, which then follow the radius to 0.002%
 _ALONG_DIAGONAL = 40
 _FINEST = 1 / 16  # of the largest size
-# A part with more has long, fine fillets. They would take a million facets and minutes, so its
-# smallest size is raised: slowly, as thin rods lose volume by its square.
-_MOST_EDGE_NODES = 40_000
 _VOLUME_SLACK = 0.01  # the facets of a round bar enclose 0.4% too little
 # The kernel's fixed rule of integration can err as much on spline faces. So after several meshes,
 # more is allowed to one whose flat facets are `_RESOLVED`: that near in volume to its curved ones.
@@ -142,12 +139,6 @@ def _generate(source: Source, dim: int, size: float, settings: Settings) -> None
     set_options({**options, **settings.sizes, **settings.algorithms})
     extent = np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0)
     cells = _CELLS_PER_CUBE * np.prod(np.sort(extent)[-dim:] / size)
-    if dim < gmsh.model.getDimension():
-        with meshing(source.history, patience(cells)):
-            gmsh.model.mesh.generate(1)
-        if (excess := len(gmsh.model.mesh.getNodes()[0]) / _MOST_EDGE_NODES) > 1:
-            set_options({"MeshSizeMin": np.sqrt(excess) * _FINEST * size})
-            gmsh.model.mesh.clear()
     with meshing(source.history, patience(cells)):
         gmsh.model.mesh.generate(dim)
 
