@@ -1,110 +1,111 @@
-"""Open and mesh a .geo, .msh or CAD file. Runs in a process of its own, without MPI."""
+"""The mesh of a .geo, .msh or CAD file. Runs in a process of its own, without MPI."""
 
-import re
-import resource
-import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from dataclasses import replace
+from math import inf
 from pathlib import Path
 
 import gmsh
 import numpy as np
 
-from rbtofe.common.errors import InputError, require_memory, suggest
-from rbtofe.geometry.cad import open_cad
-from rbtofe.geometry.geo_script import quiet_script, script_text
+from rbtofe.common.errors import require_memory
+from rbtofe.geometry.attempts import (
+    ATTEMPTS,
+    NoChangeError,
+    Settings,
+    patience,
+)
+from rbtofe.geometry.contacts import find_misfit
+from rbtofe.geometry.entities import (
+    renamed,
+)
 from rbtofe.geometry.gmsh_arrays import extract_mesh
+from rbtofe.geometry.gmsh_checks import mesh_measure, require_cells, require_volume
+from rbtofe.geometry.gmsh_failures import meshing
+from rbtofe.geometry.gmsh_source import Source, is_a_mesh, opened, set_options
 from rbtofe.geometry.mesh_data import BYTES_PER_CELL, CAD_SUFFIXES, SIZE_REMEDY, MeshData
+
+_DEFAULT_CELLS = {2: 0.433 * 10_000, 3: 0.118 * 40_000}  # times the cell's measure at edge 1
+_CELLS_PER_CUBE = 10  # at most, of tetrahedra in a cube of their edge
+_COARSE_SLACK = 0.25  # of the volume. Straight cells, seven round a bar, lose half of that
 
 
 def read_gmsh(
-    path: Path, size: float | None, parameters: Mapping[str, float], memory: float, numbered: bool
+    path: Path,
+    size: float | None,
+    parameters: Mapping[str, float],
+    memory: float,
+    numbered: bool,
+    settings: Settings = ATTEMPTS[0],
 ) -> MeshData:
     """The mesh in a .msh file, or the one that Gmsh makes of any other.
 
     Args:
         path: The file.
-        size: The largest element size, in place of the script's own.
+        size: The largest element size in the user's units, in place of the script's own.
         parameters: Numbers that are defined before the script runs.
         memory: The bytes that the run may use.
         numbered: Whether each curve, surface and solid is a group too.
+        settings: Those of this attempt.
     """
-    with opened(path, size, parameters, memory) as solids:
+    drawn = path.suffix.lower() in (".geo", *CAD_SUFFIXES)
+    own_sizes = path.suffix.lower() == ".geo"
+    if settings != ATTEMPTS[0] and not settings.algorithms and (own_sizes or settings.scale > 1):
+        raise NoChangeError
+    with opened(path, size, parameters, memory, settings) as source:
         dim = gmsh.model.getDimension()
-        if path.suffix.lower() != ".msh" and not len(gmsh.model.mesh.getElementTypes(dim)):
-            _generate(dim, memory)
-        return extract_mesh(numbered, solids)
+        set_options(settings.algorithms)
+        if own_sizes:
+            _mesh_script(source, dim, memory)
+        elif drawn:
+            size = size or ((source.volume() or 0) / _DEFAULT_CELLS[dim]) ** (1 / dim)
+            least = settings.scale * size / 3
+            sizes = {"Max": size, "Min": least, "FromCurvature": 10, "ExtendFromBoundary": 0}
+            set_options({f"MeshSize{name}": value for name, value in sizes.items()})
+            set_options(settings.sizes)
+            _generate(source, dim, memory)
+            require_volume(source, mesh_measure(dim, -1), _COARSE_SLACK)
+        names = source.history.add_groups(dim) if numbered else {}
+        data = extract_mesh(numbered and not names, source.solids)
+        retried = [f"Gmsh failed on it at first, and meshed it with {settings.words}."]
+        return replace(
+            data,
+            points=source.scale * data.points,
+            groups=source.scaled(renamed(data.groups, names)),
+            notes=(*source.history.notes, *retried * (settings != ATTEMPTS[0]), *data.notes),
+            stated_volume=source.volume() if drawn else None,
+        )
 
 
-@contextmanager
-def opened(
-    path: Path, size: float | None, parameters: Mapping[str, float], memory: float
-) -> Iterator[dict[int, list[int]]]:
-    """Make a file Gmsh's model, and give the volumes of each of its solids.
+def _mesh_script(source: Source, dim: int, memory: float) -> None:
+    """Keep the script's own mesh, or its layout of cells, wherever its bodies fit together so."""
 
-    Gmsh's errors inside become `InputError`s in its own words.
-    """
-    # No estimate sees a script's own counts of cells. Better that Gmsh stops than the machine.
-    soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
-    if soft == resource.RLIM_INFINITY:
-        resource.setrlimit(resource.RLIMIT_DATA, (int(0.8 * memory), hard))
-    flags = [word for item in parameters.items() for word in ("-setnumber", item[0], str(item[1]))]
-    gmsh.initialize(["gmsh", *flags], readConfigFiles=False, run=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    gmsh.logger.start()
-    with tempfile.TemporaryDirectory() as scratch:
-        try:
-            solids = {}
-            if path.suffix.lower() == ".geo":
-                _open_script(path, Path(scratch), size, parameters)
-            elif path.suffix.lower() in CAD_SUFFIXES:
-                solids = open_cad(path, size)
-            else:
-                gmsh.open(str(path))
-            yield solids
-        except Exception as error:
-            if type(error) is not Exception:  # Gmsh raises the plain kind
-                raise
-            logged = [line for line in gmsh.logger.get() if line.startswith("Error: ")]
-            words = logged[0].removeprefix("Error: ") if logged else str(error)
-            words = re.sub(re.escape(scratch) + r"/\d+/", "", words)
-            raise InputError(f"Gmsh says: {words}") from None
+    def generate() -> None:
+        if not len(gmsh.model.mesh.getElementTypes(dim)):
+            _generate(source, dim, memory)
+
+    laid_out = source.structured or len(gmsh.model.mesh.getElementTypes(dim)) > 0
+    if laid_out and len(gmsh.model.occ.getEntities(dim)) > 1 and not is_a_mesh():
+        generate()
+        if find_misfit(dim):
+            gmsh.model.mesh.removeDuplicateNodes()
+        if not find_misfit(dim):
+            return
+    if source.fuse() and laid_out:
+        source.history.notes.append(
+            "its bodies overlap, or their cells do not match where they touch, so they are fused "
+            "and meshed afresh. Its own layout of cells may be lost."
+        )
+    source.joined(generate)
 
 
-def _open_script(
-    path: Path, scratch: Path, size: float | None, parameters: Mapping[str, float]
-) -> None:
-    if size is not None:
-        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-    gmsh.open(str(quiet_script(path, scratch)))
-    _check_parameters(script_text(path), parameters)
-    dim = gmsh.model.getDimension()
-    if dim < 2:
-        raise InputError("it defines no surface and no volume.")
-    if size is not None and gmsh.option.getNumber("Mesh.MeshSizeMax") != size:
-        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-        gmsh.model.mesh.clear()
-
-
-def _generate(dim: int, memory: float) -> None:
+def _generate(source: Source, dim: int, memory: float) -> None:
     cells = _count_cells(dim)
     require_memory(memory, cells * BYTES_PER_CELL[dim], f"{cells:.3g} cells", SIZE_REMEDY)
-    gmsh.model.mesh.generate(dim)
-    if not len(gmsh.model.mesh.getElementTypes(dim)):
-        raise InputError("Gmsh could not fill it with cells. Try a smaller size, or repair it.")
-
-
-def _check_parameters(text: str, parameters: Mapping[str, float]) -> None:
-    for name, value in parameters.items():
-        if not re.search(rf"\b{re.escape(name)}\b", text):
-            known = [other for other in gmsh.parser.getNames() if other not in parameters]
-            raise InputError(f"it does not use the parameter {name!r}. {suggest(name, known)}")
-        used = gmsh.parser.getNumber(name)
-        if len(used) == 1 and not np.isclose(used[0], value, rtol=1e-12, atol=0):
-            raise InputError(
-                f"it overwrites the parameter {name!r} with {used[0]:g}. "
-                f"Write `DefineConstant[ {name} = {used[0]:g} ];` so that it can be set."
-            )
+    # A script may ask for any number of cells in ways that no estimate sees.
+    with meshing(source.history, inf if source.script else patience(_CELLS_PER_CUBE * cells)):
+        gmsh.model.mesh.generate(dim)
+    require_cells(source, dim)
 
 
 def _count_cells(dim: int) -> float:

@@ -15,8 +15,9 @@ import ufl
 
 from rbtofe.common.errors import InputError, naming, require_at_most, require_memory
 from rbtofe.common.isolated import call_isolated
-from rbtofe.common.parallel import Comm, from_root, memory, on_root, warn
+from rbtofe.common.parallel import Comm, from_root, memory, memory_of_root, on_root, warn
 from rbtofe.common.progress import showing
+from rbtofe.geometry.attempts import call_gmsh
 from rbtofe.geometry.box import BOX_CELLS, box_data
 from rbtofe.geometry.domain import Domain, Region
 from rbtofe.geometry.gate import conforming, require_sound, require_volume
@@ -66,7 +67,13 @@ def read_domain(
         with showing(f"reading {path.name}"):
             data = read_xdmf(comm, path) if path.suffix.lower() == ".xdmf" else None
             if data is None:
-                arguments = (path.absolute(), size, dict(parameters or {}), memory(comm), numbered)
+                arguments = (
+                    path.absolute(),
+                    size,
+                    dict(parameters or {}),
+                    memory_of_root(comm),
+                    numbered,
+                )
                 whole = on_root(comm, lambda: _read_whole(*arguments))
                 data = comm.scatter(None if whole is None else split_mesh(whole, comm.size))
         dim, stated, curved = data.points.shape[1], data.stated_volume, data.curved_edges
@@ -163,18 +170,27 @@ def fill_facets(comm: Comm, shape: Shape, size: float, timeout: float) -> Simpli
 def read_shape(
     comm: Comm, path: Path, parameters: Mapping[str, float], required: bool
 ) -> tuple[Shape, float] | None:
-    """The replicated surface of a 3D .geo or CAD file, as `gmsh_shape.read_shape` gives it."""
-    arguments = (path.absolute(), dict(parameters), memory(comm), required)
+    """The replicated surface of a 3D .geo or CAD file, and the largest size that a script asks for.
+
+    None where `gmsh_shape.read_shape` gives none.
+    """
+    arguments = (path.absolute(), dict(parameters), memory_of_root(comm), required)
     with naming(path.name):
         _require_file(comm, path)
-        return from_root(comm, lambda: _call_gmsh("gmsh_shape", "read_shape", *arguments))
+        found = from_root(comm, lambda: _call_gmsh("gmsh_shape", "read_shape", *arguments))
+    if found is None:
+        return None
+    shape, largest, notes = found
+    for note in notes:
+        warn(comm, f"{path.name}: {note}")
+    return shape, largest
 
 
 def fill_shape(
     comm: Comm, path: Path, parameters: Mapping[str, float], size: float, timeout: float
 ) -> tuple[Shape, Simplices] | None:
     """A replicated shape and cells in it, as `gmsh_shape.fill_shape` gives them."""
-    arguments = (path.absolute(), dict(parameters), memory(comm), size)
+    arguments = (path.absolute(), dict(parameters), memory_of_root(comm), size)
     return from_root(
         comm, lambda: _call_gmsh("gmsh_shape", "fill_shape", *arguments, timeout=timeout)
     )
@@ -188,7 +204,7 @@ def _require_file(comm: Comm, path: Path) -> None:
     require_at_most(
         length, most, "bytes", "Use a coarser mesh with domain.refine, or XDMF with HDF5."
     )
-    require_memory(memory(comm), 10 * length, "reading it", "Use a coarser mesh.")
+    require_memory(memory_of_root(comm), 10 * length, "reading it", "Use a coarser mesh.")
 
 
 def require_room(comm: Comm, dim: int, cells: int) -> None:
@@ -200,8 +216,12 @@ def require_room(comm: Comm, dim: int, cells: int) -> None:
 
 
 def _call_gmsh(module: str, function: str, *arguments: object, timeout: float | None = None) -> Any:
+    """A function whose first argument is a file gets one attempt's settings as its last."""
+    module, path = f"rbtofe.geometry.{module}", arguments[0]
     try:
-        return call_isolated(f"rbtofe.geometry.{module}", function, *arguments, timeout=timeout)
+        if isinstance(path, Path):
+            return call_gmsh(module, function, path.name, *arguments, timeout=timeout)
+        return call_isolated(module, function, *arguments, timeout=timeout)
     except ChildProcessError as error:
         raise InputError(f"Gmsh stopped on it ({error}). Is the file complete?") from None
     except (ImportError, OSError) as error:
