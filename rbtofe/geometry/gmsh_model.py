@@ -71,6 +71,7 @@ def read_gmsh(
         return replace(
             data,
             points=source.scale * data.points,
+            curved_edges=None if data.curved_edges is None else source.scale * data.curved_edges,
             groups=source.scaled(renamed(data.groups, names)),
             notes=(*source.history.notes, *retried * (settings != ATTEMPTS[0]), *data.notes),
             stated_volume=source.volume() if drawn else None,

@@ -60,7 +60,8 @@ def shape_of_mesh(domain: Domain) -> tuple[Shape, Simplices]:
     middles, (first, second, shared) = _middles(domain, points, facets), neighbours(facets)
     every = Simplices.surface(points, facets, np.arange(len(facets)))
     lines = Simplices.surface(points[:0], np.empty((0, 2), int), kinds[:0])
-    shape = Shape(every, middles, sides, lines, (), faceted=domain.curved_edges is None)
+    flat = np.array_equal(middles, points[facets[:, EDGES[dim]]].mean(axis=2))
+    shape = Shape(every, middles, sides, lines, (), faceted=flat)
     normals = [shape.normals_at(each, shared) for each in (first, second)]
     alike = (kinds[first] == kinds[second]) & (sides[first] == sides[second]).all(axis=1)
     alike &= np.sum(normals[0] * normals[1], axis=1) > np.cos(CREASE)

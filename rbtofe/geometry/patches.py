@@ -5,10 +5,8 @@ from scipy import sparse, spatial
 
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.geometry.closest import FacetTree
-from rbtofe.geometry.simplices import Simplices, area_vectors, components, neighbours, unit
+from rbtofe.geometry.simplices import SMOOTH, Simplices, area_vectors, components, neighbours, unit
 
-# A gentler fold is faceting, as round a bore of ten facets. A chamfer's is sharper.
-SMOOTH = np.radians(40)
 # Under a roller, a few facets between folds up to this are a bore too: Gmsh's coarsest has seven.
 ROUGH, _FEW_FLATS = np.radians(55), 6
 _COPLANAR = np.radians(0.05)

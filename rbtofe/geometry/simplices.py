@@ -21,6 +21,8 @@ SIDES = {
     3: np.array([[1, 2], [2, 0], [0, 1]]),
     4: np.array([[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]]),
 }
+# A gentler fold is faceting, as round a bore of ten facets. A chamfer's is sharper.
+SMOOTH = np.radians(40)
 _BRICK_FACES = np.array(
     [[0, 1, 3, 2], [4, 5, 7, 6], [0, 1, 5, 4], [2, 3, 7, 6], [0, 2, 6, 4], [1, 3, 7, 5]]
 )

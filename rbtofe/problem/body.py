@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rbtofe.common.errors import InputError, naming
+from rbtofe.common.messages import muted
 from rbtofe.common.parallel import Comm, memory, warn
 from rbtofe.common.progress import showing
 from rbtofe.geometry.centres import Centres
@@ -97,7 +98,8 @@ def _drawn_shape(domain: Domain, spec: ProblemFile, folder: Path) -> Shape | Non
     table, stated = spec.domain, domain.stated_volume
     if not table.is_drawn or domain.dim == 2 or (stated and isclose(stated, domain.volume)):
         return None
-    with suppress(InputError):  # the cells were sound, and may be all that Gmsh can make of it
+    # The cells were sound, and may be all that Gmsh can make of it.
+    with suppress(InputError), muted():
         found = load_shape(domain.comm, folder / str(table.geometry), table.parameters, True)
         return found and found[0]
     return None

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rbtofe.common.errors import InputError
-from rbtofe.common.parallel import total
+from rbtofe.common.parallel import total, warn
 from rbtofe.mechanics.elastic import Body, Elastic
 from rbtofe.optimization.loop import Progress
 from rbtofe.optimization.model import Model
@@ -59,9 +59,18 @@ class Restart:
         """
         head = read_head(self._comm, self._path)
         changed = changed_keys(self._problem, head)
-        same = len(head["signature"]) == len(self._signature) and np.allclose(
-            head["signature"], self._signature, rtol=1e-7, atol=1e-9
-        )
+        ours, theirs = self._signature, head["signature"]
+        same, mesh = _agree(ours, theirs), 1 + 2 * self._model.structure.domain.dim
+        # Earlier versions loaded whole cells and faces, and gave a roller its facets' normals. The
+        # skin of an exact load can only be larger, so every design variable is in the file.
+        if not (same or changed or "exact" in head) and _agree(ours[:mesh], theirs[:mesh]):
+            same = ours[mesh] <= theirs[mesh]
+            if same:
+                warn(
+                    self._comm,
+                    "--resume: the run goes on with loads and supports that follow their regions "
+                    "more exactly than those of the version that began it.",
+                )
         if changed or not same:
             what = f"another {changed[0]}" if changed else "another mesh, loads or supports"
             raise InputError(
@@ -90,6 +99,7 @@ class Restart:
         if urgent or self._comm.bcast(began >= self._due):
             tree, table = self._snapshots.take(progress)
             head = {"problem": self._problem, "signature": self._signature, "progress": tree}
+            head["exact"] = True
             if self._calibration is not None:
                 numbers, arrays = self._calibration.state_dict()
                 head["calibration"] = numbers | {"columns": len(arrays)}
@@ -100,6 +110,10 @@ class Restart:
                 self._comm, self._path, head | {"extras": self._extras()}, self._numbers, table
             )
             self._due = began + (time.perf_counter() - began) / _SHARE_OF_TIME
+
+
+def _agree(ours: list[float], theirs: list[float]) -> bool:
+    return len(ours) == len(theirs) and np.allclose(theirs, ours, rtol=1e-7, atol=1e-9)
 
 
 def changed_keys(tables: Mapping[str, Any], head: Mapping[str, Any]) -> list[str]:

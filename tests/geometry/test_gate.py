@@ -1,5 +1,7 @@
 """The checks that every domain passes."""
 
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -105,9 +107,10 @@ def test_a_loose_piece_is_refused_although_the_bricks_bridge_the_gap(folder):
 def test_cells_are_held_against_the_geometrys_volume_and_the_loads_area(folder, caplog):
     rod = 'SetFactory("OpenCASCADE"); Cylinder(1) = {0, 0, 0, 2, 0, 0, 1};\n'
     tables = pulled(write(folder / "rod.geo", rod), load=[{"on": {"x": 2}, "pressure": 1}])
-    solid_response(tables, {"domain.discretization": "mesh", "domain.size": 0.8})
+    write(folder / "rod.geo", rod + "Mesh.MinimumCirclePoints = 8; Mesh.MeshSizeMin = 3;\n")
+    solid_response(tables, {"domain.discretization": "mesh"})
     assert "but the geometry has 6.283" in caplog.text
-    assert "90.1% of the region that load[0] acts on" in caplog.text
+    assert re.search(r"90\.[01]% of the region that load", caplog.text)  # an octagon in its circle
     write(folder / "rod.geo", rod + "Mesh.MinimumCirclePoints = 4; Mesh.MeshSizeMin = 3;\n")
     with pytest.raises(InputError, match=r"but the geometry has 6\.283"):
         solid_response(tables, {"domain.discretization": "mesh"})

@@ -95,10 +95,15 @@ def test_multigrid_falls_back_to_gamg(build, monkeypatch, caplog):
     assert WORLD.rank > 0 or "multigrid solver failed" in caplog.text
 
 
-def test_a_hinge_is_an_error_and_never_a_number(build, folder):
+def test_a_hinge_is_an_error_and_never_a_number(build, folder, monkeypatch):
     text = """SetFactory("OpenCASCADE");
     Rectangle(1) = {0, 1, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1}; Coherence;\n"""
-    model = build(beam(domain={"geometry": str(write(folder / "hinge.geo", text)), "size": 0.25}))
+    tables = beam(domain={"geometry": str(write(folder / "hinge.geo", text)), "size": 0.25})
+    with pytest.raises(InputError, match=r"only at the point \(1, 1\)"):
+        build(tables)
+    # A user's own mesh passes no gate, and then the solver has to notice.
+    monkeypatch.setattr("rbtofe.geometry.sources.require_sound", lambda *_: None)
+    model = build(tables)
     with pytest.raises(SolverError, match="joined only at a point"):
         solve(model)
 

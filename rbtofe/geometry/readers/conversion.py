@@ -8,7 +8,6 @@ import numpy as np
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.errors import InputError
 from rbtofe.geometry.mesh_data import CELL_TYPES, CORNER_ORDER, STRAIGHTENED, Group, MeshData
-from rbtofe.geometry.patches import SMOOTH
 from rbtofe.geometry.readers.elements import (
     Block,
     FileMesh,
@@ -18,7 +17,7 @@ from rbtofe.geometry.readers.elements import (
     curved_edges,
     without_collapsed,
 )
-from rbtofe.geometry.simplices import area_vectors, neighbours, row_numbers, unit
+from rbtofe.geometry.simplices import SMOOTH, area_vectors, neighbours, row_numbers, unit
 
 _MIXED = {
     2: "the mesh mixes cell types, so each quadrilateral is cut into two triangles.",
