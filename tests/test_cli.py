@@ -44,6 +44,7 @@ def test_from_example_to_verified_design_to_assessment(tmp_path):
     assert again["limits"]["tip"]["pf"] == pytest.approx(run["limits"]["tip"]["pf"], rel=0.005)
 
 
+@pytest.mark.full
 def test_the_tetrahedral_demo_on_two_ranks_and_the_multigrid_path(tmp_path):
     settings = ["domain.size=6", "design.filter_radius=9", "solver.method=multigrid"]
     settings += ["domain.discretization=mesh", "verify.fitted=false", "design.min_size="]

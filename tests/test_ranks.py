@@ -4,9 +4,12 @@ from support import ROOT, launch
 
 
 @pytest.mark.timeout(1220)
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_every_distributed_test_passes_on(ranks, tmp_path):
-    flags = ["-m", "ranks", "-x", "-q", "-p", "no:cacheprovider", "--timeout", "120"]
+@pytest.mark.parametrize(
+    ("ranks", "chosen"),
+    [(2, "ranks"), (3, "ranks and not long"), pytest.param(3, "long", marks=pytest.mark.full)],
+)
+def test_every_distributed_test_passes_on(ranks, chosen):
+    flags = ["-m", chosen, "-x", "-q", "-p", "no:cacheprovider", "--timeout=120"]
     done = launch("-m", "pytest", *flags, ranks=ranks, cwd=ROOT, timeout=1200)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
     assert done.stdout.count(" passed") == ranks

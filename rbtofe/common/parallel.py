@@ -2,6 +2,7 @@
 
 import logging
 import resource
+import time
 from collections.abc import Callable
 from typing import cast
 
@@ -15,6 +16,8 @@ from rbtofe.common.arrays import Floats
 from rbtofe.common.cgroups import memory_limits
 
 type Comm = MPI.Intracomm
+
+_PATIENCE, _POLL = 10.0, 0.001  # seconds
 
 
 def total(comm: Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
@@ -55,6 +58,19 @@ def in_turns[T](comm: Comm, turn: int, task: Callable[[], T]) -> T:
         if failures := [each for each in comm.allgather(failure) if each is not None]:
             raise failure or failures[0]
     return cast(T, value)
+
+
+def all_arrive(apart: Comm) -> bool:
+    """After an error: whether the other ranks get here too within some seconds.
+
+    Nothing else may use `apart`, so that this is not confused with a collective that they are in.
+    """
+    arrived, deadline = apart.Ibarrier(), time.monotonic() + _PATIENCE
+    while not arrived.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(_POLL)
+    return True
 
 
 def warn(comm: Comm, message: str) -> None:

@@ -11,7 +11,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from rbtofe.common.errors import InputError
-from rbtofe.common.parallel import Comm, from_root, on_root
+from rbtofe.common.parallel import Comm, all_arrive, from_root, on_root
 from rbtofe.results.folder import CHECKPOINT, check_folder
 
 _LOCK = ".running"
@@ -28,7 +28,7 @@ def claiming(comm: Comm, folder: Path, force: bool, resume: bool) -> Iterator[No
         InputError: It holds a result that is neither to be replaced nor resumed, cannot be
             written, is in use by another run, or is not the same folder on all ranks.
     """
-    with ExitStack() as held:
+    with _leaving_together(comm), ExitStack() as held:
 
         def claim() -> None:
             check_folder(folder, force or (resume and (folder / CHECKPOINT).exists()))
@@ -44,6 +44,19 @@ def claiming(comm: Comm, folder: Path, force: bool, resume: bool) -> Iterator[No
         if comm.size > 1:
             _require_shared(comm, folder)
         yield
+
+
+@contextmanager
+def _leaving_together(comm: Comm) -> Iterator[None]:
+    """After a refusal, no rank goes on before rank 0 has removed the folder that it made."""
+    apart = comm.Dup()
+    try:
+        yield
+    except InputError:
+        if all_arrive(apart):
+            apart.Free()
+        raise
+    apart.Free()
 
 
 @contextmanager

@@ -25,7 +25,7 @@ def test_a_redrawn_part_takes_named_regions_by_position_and_keeps_its_own_hole(
     formats, name, tmp_path
 ):
     tables = pulled(write(tmp_path / "space.geo", SPACE), output={}, support=[{"on": "wall"}])
-    tables["domain"]["size"], tables["load"] = 2, [{"on": "pad", "traction": [0, 0.01, 0]}]
+    tables["domain"]["size"], tables["load"] = 3, [{"on": "pad", "traction": [0, 0.01, 0]}]
     summary, found = response(tables, formats / name)
     tables["domain"]["geometry"] = str(formats / "part.geo")
     tables["load"][0]["on"] = {"x": [33, 38], "z": 6}

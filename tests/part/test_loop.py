@@ -24,6 +24,7 @@ def plate(**overrides):
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_the_part_lands_on_its_target_also_when_resumed_and_is_assessed_again(folder):
     whole = rbtofe.optimize(plate()).summary
     entry = whole["limits"]["stiffness"]
@@ -91,6 +92,7 @@ def test_a_bound_on_the_volume_holds_for_the_part_and_a_void_stays_empty(tmp_pat
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_a_mesher_that_fails_leaves_the_design_and_the_cause(folder, monkeypatch):
     def crash(*_, **__):
         raise ChildProcessError("exit status -11.")
@@ -127,7 +129,7 @@ def test_a_released_run_on_a_drawn_geometry_resumes_and_opens_on_its_tetrahedra(
     assert (again["cells"], again["volume"]) == (sample["cells"], pytest.approx(summary["volume"]))
 
 
-def test_a_stored_part_and_its_checkpoint_open(tmp_path):
+def test_a_stored_part_and_its_checkpoint_open(tmp_path, caplog):
     sample, rows = stored("checkpoints")["part"], []
     problem = rbtofe.load(sample["problem"])
     summary = rbtofe.assess(problem, SAMPLES / "part").summary
@@ -139,6 +141,7 @@ def test_a_stored_part_and_its_checkpoint_open(tmp_path):
     assert [(row.number, row.levels["stiffness"]) for row in rows] == [
         pytest.approx(tuple(each), rel=1e-3) for each in sample["next"]
     ]
+    assert "follow their regions more exactly" in caplog.text  # it had loaded whole cells
 
 
 @needs_calculix

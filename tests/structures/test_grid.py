@@ -85,6 +85,7 @@ def test_springs_keep_the_matrix_free_path_and_its_gradients(build, folder):
     )
 
 
+@pytest.mark.full
 def test_a_mirrored_design_under_a_field_resumes_as_the_whole_run(folder):
     field = {"distribution": "lognormal", "mean": 1000, "cov": 0.1, "length": 20, "terms": 2}
     tables = link(
