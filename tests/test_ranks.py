@@ -6,7 +6,11 @@ from support import ROOT, launch
 @pytest.mark.timeout(1220)
 @pytest.mark.parametrize(
     ("ranks", "chosen"),
-    [(2, "ranks"), (3, "ranks and not long"), pytest.param(3, "long", marks=pytest.mark.full)],
+    [
+        (2, "ranks"),
+        (3, "ranks and not long"),
+        pytest.param(3, "ranks and long", marks=pytest.mark.full),
+    ],
 )
 def test_every_distributed_test_passes_on(ranks, chosen):
     flags = ["-m", chosen, "-x", "-q", "-p", "no:cacheprovider", "--timeout=120"]

@@ -1,6 +1,6 @@
 """The borders of a region that is given by coordinates. Nothing here is collective."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -44,6 +44,17 @@ class Border:
         least, sag = -THIN * size, 0 if self.radius == np.inf else -_SAG * self.radius
         deepest = [self.distance(each).min(initial=0) for each in (inside, nodes)]
         return bool(deepest[0] > min(least, sag) and deepest[1] > least)
+
+
+def require_reaching(borders: Sequence[Border], nodes: Floats, size: float) -> None:
+    """Refuse a wall just short of a bore, which would cut out the middles of its flat facets."""
+    for each in borders:
+        wide = each.thin and 2 * THIN * size < each.radius < np.inf
+        if wide and (gap := each.distance(nodes).min()) > SLACK * size:
+            raise InputError(
+                f"no face lies there: its radius is {gap:.2g} short of the nearest corner of a "
+                "facet. Give a bore's own radius, or a little more."
+            )
 
 
 def crossings(ends: Floats, function: Callable[[Floats], Floats], margin: float = 0.0) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rbtofe.common.errors import InputError
-from rbtofe.geometry.borders import SLACK, Border, borders_of, bounding_box
+from rbtofe.geometry.borders import SLACK, Border, borders_of, bounding_box, require_reaching
 from rbtofe.geometry.domain import Region, describe_point
 from rbtofe.geometry.regions import Selector, find_group, is_named
 from rbtofe.geometry.selection import Selection
@@ -45,6 +45,8 @@ def select(
     thin = any(each.thin for each in borders)
     if thin and len(touched) and not pinned and not len(whole.corners()):
         return whole  # a sliver inside the material has no face to stand for it
+    if shape.faceted:
+        require_reaching(borders, (shape.unrefined or shape.skin).points, size)
     # A range that is narrow is first taken as a tolerance, and then as a strip.
     attempts = [(shape.dim - 1, borders)] * (thin or boundary)
     attempts += [(shape.dim - 1, stated)] * (thin and boundary)

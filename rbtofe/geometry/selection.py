@@ -8,6 +8,7 @@ from scipy import spatial
 from scipy.stats import qmc
 
 from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.common.errors import InputError
 from rbtofe.geometry.borders import SLACK, Border, crossings
 from rbtofe.geometry.shape import Shape
 from rbtofe.geometry.simplices import Simplices, area_vectors, edge_lengths, edges_of, unit
@@ -62,6 +63,8 @@ class Selection:
         """Those of faces, or of a volume."""
         if self.dim == self.shape.dim:
             points, measure = self.samples(_EXACT_SAMPLES)
+            if not len(points):
+                raise InputError("it holds too little material to be measured. Make it larger.")
             measure = measure if self.borders else self.shape.measure(self.numbers)
             centre, area = points.mean(axis=0), 0 * points[0]
         else:

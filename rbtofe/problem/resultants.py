@@ -29,8 +29,8 @@ def resultant_factor(places: Places, key: str, table: LoadTable) -> float:
     """
     if table.on is None or (region := _exact_region(places, table)) is None:
         return 1.0
-    nodes, exact = places.nodes, region.moments
     with naming(f"{key}.on"):
+        nodes, exact = places.nodes, region.moments
         shares = places.measure(table.on, None, table.acts_on_faces)
     arms = nodes.coordinates[: len(shares)] - exact.centre
     size, *moment = total(nodes.comm, [shares.sum(), *shares @ arms])

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from rbtofe.common.arrays import Floats
-from rbtofe.geometry.borders import Border, borders_of
+from rbtofe.geometry.borders import Border, borders_of, require_reaching
 from rbtofe.geometry.domain import Domain, Region
 from rbtofe.geometry.regions import Selector, is_named, nothing_there, outer_facets, select_region
 from rbtofe.structures.mesh_clipping import clip, diagonals, rule_over
@@ -48,6 +48,8 @@ def find_region(domain: Domain, selector: Selector | None, boundary: bool = Fals
     cells, outer = _all(domain, domain.dim), Region(domain.dim - 1, outer_facets(domain))
     borders = _with_shallow_as_thin(domain, stated, cells, outer)
     thin = any(each.thin for each in borders)
+    if domain.skin is not None:
+        require_reaching(borders, domain.skin.points, domain.cell_size)
     if (thin or boundary) and (region := _within(domain, outer, borders)):
         # A plane that holds an outer face may go on through the mesh along inner ones.
         return region if boundary else _within(domain, _all(domain, outer.dim), borders) or region

@@ -114,3 +114,12 @@ def test_a_support_that_passes_between_the_nodes_is_refused(folder):
     tables = pulled(write_deck(folder / "a.inp", points, {"C3D8": cells}))
     with pytest.raises(rbtofe.InputError, match=r"support\[0\].on: it passes between the nodes"):
         solid_response(tables, {"support.0.on": {"x": 1}})
+
+
+@pytest.mark.parametrize("name", ["part.inp", "part.stl"])
+@pytest.mark.parametrize("load", [{"pressure": 1}, {"force": [1, 0, 0]}])
+def test_a_cylinder_just_short_of_a_bore_takes_no_scraps_of_its_facets(formats, name, load):
+    short = {"cylinder": {"start": [24, 8, 0], "end": [24, 8, 6], "radius": 3.985}}
+    domain = {"geometry": str(formats / name)} | ({"size": 2} if name.endswith("stl") else {})
+    with pytest.raises(rbtofe.InputError, match="lies there"):
+        list(resultants(domain, [load | {"on": short}]))
