@@ -5,7 +5,6 @@ Exits with status 1 after a crash, a hang or a false claim, or if over 5% of tho
 """
 
 import argparse
-import logging
 import multiprocessing
 import signal
 import sys
@@ -17,6 +16,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from rbtofe.common.messages import muted
 
 MESHES = Path(__file__).absolute().parents[1] / "meshes"
 type Tables = dict[str, Any]
@@ -133,6 +134,7 @@ def create_problem(seed: int) -> tuple[Tables, bool]:
     return tables, bool(factors.min() > 1 or "truss" in tables)
 
 
+@muted()
 def outcome(seed: int, seconds: int = 300) -> tuple[str, str]:
     """How one problem ends, and a line about it."""
     import rbtofe
@@ -140,7 +142,6 @@ def outcome(seed: int, seconds: int = 300) -> tuple[str, str]:
     def hang(*_: object) -> None:
         raise TimeoutError
 
-    logging.getLogger("rbtofe").setLevel(logging.ERROR)
     try:
         tables, feasible = create_problem(seed)
         if seconds:

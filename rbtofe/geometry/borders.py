@@ -50,7 +50,7 @@ def require_reaching(borders: Sequence[Border], nodes: Floats, size: float) -> N
     """Refuse a wall just short of a bore, which would cut out the middles of its flat facets."""
     for each in borders:
         wide = each.thin and 2 * THIN * size < each.radius < np.inf
-        if wide and (gap := each.distance(nodes).min()) > SLACK * size:
+        if wide and SLACK * size < (gap := each.distance(nodes).min()) < _SAG * each.radius:
             raise InputError(
                 f"no face lies there: its radius is {gap:.2g} short of the nearest corner of a "
                 "facet. Give a bore's own radius, or a little more."

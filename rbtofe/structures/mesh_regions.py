@@ -89,8 +89,8 @@ def _with_shallow_as_thin(
         region = _within(domain, outer if pinned else cells, stated, rough=True)
         if region is not None and region.rule is not None:
             inside = np.vstack([region.rule.span, region.rule.points])
-    if not domain.comm.allreduce(len(inside)):
-        return tuple(stated)
+    if not domain.comm.allreduce(len(inside)):  # a curved border may still graze some facets
+        return tuple(replace(each, thin=each.thin or each.radius < np.inf) for each in stated)
     deep = [not each.is_shallow(inside, nodes, domain.cell_size) for each in stated]
     depths = domain.comm.allreduce(np.array(deep, int))
     return tuple(

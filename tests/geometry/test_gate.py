@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from rbtofe import InputError
 from rbtofe.geometry.closest import FacetTree
+from rbtofe.geometry.gate import require_volume
 from rbtofe.geometry.regions import select_region
 from rbtofe.geometry.sources import read_domain
 from rbtofe.mechanics.nodal_loads import nodal_measure
@@ -112,8 +113,10 @@ def test_cells_are_held_against_the_geometrys_volume_and_the_loads_area(folder, 
     assert "but the geometry has 6.283" in caplog.text
     assert re.search(r"90\.[01]% of the region that load", caplog.text)  # an octagon in its circle
     write(folder / "rod.geo", rod + "Mesh.MinimumCirclePoints = 4; Mesh.MeshSizeMin = 3;\n")
-    with pytest.raises(InputError, match=r"but the geometry has 6\.283"):
+    with pytest.raises(InputError, match=r"63\.7% of the region"):  # a square
         solid_response(tables, {"domain.discretization": "mesh"})
+    with pytest.raises(InputError, match="the volume 4, but the geometry has 3"):
+        require_volume(WORLD, 4, 3, "two.geo")
 
 
 @given(st.integers(0, 10**6), st.sampled_from([2, 3]))

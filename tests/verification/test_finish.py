@@ -68,7 +68,7 @@ def test_a_threshold_that_cannot_be_solved_under_a_field_is_passed_over(monkeypa
 
 @pytest.mark.ranks
 def test_an_error_on_one_rank_of_several_is_passed_on(monkeypatch):
-    monkeypatch.setattr("rbtofe.part.failures._PATIENCE", 0.05)
+    monkeypatch.setattr("rbtofe.common.parallel._PATIENCE", 0.05)
     raised = None
     try:
         with as_solver_error(WORLD):
