@@ -19,7 +19,7 @@ for step; do
     # The solvers, forms, shared folders, parallel HDF5 and the helper processes.
     ranks) timeout 1800 mpirun -n 2 "${pytest[@]}" -x -m 'ranks and not full' tests/common \
         tests/solvers/test_{compiler,linear}.py tests/test_{clusters,form_spaces,forms}.py \
-        tests/results/test_files.py ;;
+        tests/results/test_files.py tests/geometry/test_formats.py ;;
     signals) "${pytest[@]}" -m full tests/test_clusters.py -k signal ;;
     tutorial) timeout 3600 "${pytest[@]}" -p no:timeout --disable-warnings -m full \
         tests/test_docs.py -k tutorial ;;
