@@ -22,7 +22,7 @@ DRAWN = ["part.step", "part.iges", "part.brep", "part.geo", "part.stl", "cad.stl
 MESHES = {
     **dict.fromkeys(["part.msh", "old.msh", "part.inp", "part.med", "part.unv"], "wall"),
     **dict.fromkeys(["meshio.xdmf", "meshio.vtu", "meshio.med", "part.bdf"], "1"),
-    **dict.fromkeys(["meshio.inp", "meshio.nas", "meshio.msh", "solid.xdmf"], None),
+    **dict.fromkeys(["meshio.inp", "meshio.nas", "meshio.msh", "solid.xdmf", "bare.med"], None),
     "sets.vtu": "Surface1",
 }
 CURVED = ["curved.inp", "curved.bdf", "curved.unv", "curved.med", "curved.msh"]

@@ -1,5 +1,6 @@
 """Files whose sets are arrays of whole numbers: VTU through VTK; XDMF and MED through meshio."""
 
+import io
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -59,8 +60,10 @@ def read_with_meshio(path: Path, form: str) -> FileMesh:
     """A file of one of meshio's formats."""
     import meshio
 
+    # It reads these two types of cell, but its own table of dimensions lacks them.
+    meshio._mesh.topological_dimension |= {"wedge15": 3, "pyramid13": 3}
     try:
-        mesh = getattr(meshio, form).read(str(path))
+        mesh = getattr(meshio, form).read(_tidied_med(path) if form == "med" else str(path))
     except meshio.ReadError as error:
         raise ValueError(str(error) or "meshio does not know its layout") from None
     blocks = [_block(each.type, each.data) for each in mesh.cells]
@@ -79,6 +82,23 @@ def read_with_meshio(path: Path, form: str) -> FileMesh:
         else _tag_sets(blocks, by_cell, mesh.point_data)
     )
     return FileMesh(_spatial(mesh.points), blocks, [*sets])
+
+
+def _tidied_med(path: Path) -> io.BytesIO:
+    """A copy without what meshio stumbles on: families in no group, and a solver's results."""
+    import h5py
+
+    copy = io.BytesIO(path.read_bytes())
+    with h5py.File(copy, "r+") as file:
+        names: list[str] = []
+        file.visit(names.append)
+        for name in names:
+            if re.search(r"(ELEME|NOEUD)/[^/]+$", name) and "GRO" not in file[name]:
+                del file[name]
+        arrays = (name for name in names if re.fullmatch(r"CHA/.*/CO", name))
+        for field in {name.split("/")[1] for name in arrays if file[name].dtype.kind == "f"}:
+            del file["CHA"][field]
+    return copy
 
 
 def compressed(files: Sequence[Path]) -> bool:
