@@ -233,13 +233,14 @@ CUBE = block(0, [2, 2, 2])
         "seam",
     ],
 )
-def test_an_stl_file_is_one_body_however_its_triangles_are_written(folder, corners, volume):
+def test_an_stl_file_is_one_body_however_its_triangles_are_written(folder, corners, volume, caplog):
     shape = load_shape(WORLD, write_stl(folder / "a.STL", corners), {}, True)[0]
     area = (
         np.linalg.norm(np.cross(*np.diff(shape.hull(), axis=1).transpose(1, 0, 2)), axis=1).sum()
         / 2
     )
     assert shape.measure() == pytest.approx(volume, rel=1e-5)
+    assert ("their union" in caplog.text) == (volume == 14)
     assert area == pytest.approx({8: 24, 7: 30, 14: 38, 12: 32, 9: 28}[volume], rel=1e-5)
 
 

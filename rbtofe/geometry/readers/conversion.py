@@ -109,8 +109,7 @@ class _Cells:
         marked[nodes] = True
         marked &= self._places >= 0
         wanted = np.flatnonzero(marked)
-        loose = np.setdiff1d(nodes, np.concatenate([b.nodes.ravel() for b in self.blocks]))
-        if len(loose) or not len(wanted):
+        if not (len(wanted) and self._in_cells[nodes].all()):
             yield from [self._group(names, 0, [nodes])] * bool(len(nodes))
             return
         near = Block(self.dim, self.rows.shape[1], self.rows[marked[self.rows].any(axis=1)])
@@ -126,6 +125,12 @@ class _Cells:
             if len(np.unique(rows)) == len(wanted):
                 yield self._group(names, dim, [rows])
                 return
+
+    @cached_property
+    def _in_cells(self) -> Mask:
+        """The nodes of the file's cells, mid-side ones too."""
+        listed = np.concatenate([block.nodes.ravel() for block in self.blocks])
+        return np.isin(np.arange(len(self._points)), listed)
 
     @cached_property
     def _on_boundary(self) -> Mask:

@@ -1,5 +1,6 @@
 """The shape that an STL file encloses. Nothing here is collective."""
 
+import logging
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -24,6 +25,7 @@ _SOLID = re.compile(rb"^\s*solid\b([^\r\n]*)(.*?)^\s*endsolid", re.I | re.M | re
 _VERTEX = re.compile(rb"vertex\s+(\S+)\s+(\S+)\s+(\S+)", re.I)
 _WELD = 1e-5  # of the diagonal: the loose ends of a seam that rounding has opened
 _SEAM, _SAG = 2e-3, 0.1  # the widest seam that is closed: of the diagonal, and of a side
+_OVERLAP = 1e-6  # of the volume; less is the rounding of faces that touch
 _MOST_NUMBERED = 200  # faces; a scan has thousands
 
 
@@ -34,12 +36,17 @@ def read_stl(path: Path) -> Shape:
     """
     corners, solids, names = _triangles(path.read_bytes())
     surface = _outwards(_closed(corners, solids))
-    if len(Shells(surface).volumes) > 1:
+    if len(volumes := Shells(surface).volumes) > 1:
         try:
             surface = call_isolated("rbtofe.geometry.readers.union", "united", surface)
         except ChildProcessError as error:
             raise InputError(f"its bodies could not be joined ({error}).") from None
         surface = _welded(surface.points[surface.facets], surface.faces)
+        if Shells(surface).volumes.sum() < (1 - _OVERLAP) * volumes.sum():
+            logging.getLogger("rbtofe").warning(
+                f"{path.name}: its bodies overlap, or one lies inside another, and the domain is "
+                "their union. The triangles of a cavity have to face into it."
+            )
     patches = smooth_patches(surface)
     areas = np.bincount(
         patches, np.linalg.norm(area_vectors(surface.points, surface.facets), axis=1)
