@@ -38,16 +38,23 @@ def test_the_manual_names_every_export():
     assert {*rbtofe.__all__, *rbtofe.reliability.__all__} - {"__version__"} <= named
 
 
-@pytest.mark.full
 @pytest.mark.timeout(900)
-def test_the_tutorial_leads_from_a_step_file_to_a_part(tmp_path):
+@pytest.mark.parametrize(
+    "quicker",
+    [
+        " --set domain.size=7 --set optimize.max_iterations=32",
+        pytest.param("", marks=pytest.mark.full),
+    ],
+)
+def test_the_tutorial_leads_from_a_step_file_to_a_part(tmp_path, quicker):
     (tmp_path / "arm.toml").write_text(*blocks("docs/tutorial.md", "toml"))
     environment = (
         os.environ | POLITE | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     )
     for line in "".join(blocks("docs/tutorial.md", "sh")).splitlines():
+        command = line + quicker * ("arm.toml" in line)
         done = subprocess.run(
-            line, shell=True, cwd=tmp_path, env=environment, capture_output=True, text=True
+            command, shell=True, cwd=tmp_path, env=environment, capture_output=True, text=True
         )
         assert done.returncode == 3 * ("assess" in line), done.stdout[-999:] + done.stderr
     part = json.loads((tmp_path / "arm-results" / "summary.json").read_text())["solid"]

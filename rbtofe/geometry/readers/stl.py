@@ -35,7 +35,7 @@ def read_stl(path: Path) -> Shape:
     In a text file with several solids, each one's name is a group of faces.
     """
     corners, solids, names = _triangles(path.read_bytes())
-    surface = _outwards(_closed(corners, solids))
+    surface = _outwards(_closed(corners, solids), path.name)
     if len(volumes := Shells(surface).volumes) > 1:
         try:
             surface = call_isolated("rbtofe.geometry.readers.union", "united", surface)
@@ -44,8 +44,7 @@ def read_stl(path: Path) -> Shape:
         surface = _welded(surface.points[surface.facets], surface.faces)
         if Shells(surface).volumes.sum() < (1 - _OVERLAP) * volumes.sum():
             logging.getLogger("rbtofe").warning(
-                f"{path.name}: its bodies overlap, or one lies inside another, and the domain is "
-                "their union. The triangles of a cavity have to face into it."
+                f"{path.name}: its bodies overlap, and the domain is their union."
             )
     patches = smooth_patches(surface)
     areas = np.bincount(
@@ -159,14 +158,21 @@ def _zipped(surface: Simplices) -> Simplices:
     return _welded(points[facets], np.array(labels))
 
 
-def _outwards(surface: Simplices) -> Simplices:
-    """The file's own orientation counts where it is consistent. Else nesting decides."""
+def _outwards(surface: Simplices, name: str) -> Simplices:
+    """Facing out of the material. A shell that lies wholly in a body is a cavity."""
     count, (_, numbers, ways) = len(surface.facets), directed_sides(surface.facets)
     order = np.argsort(numbers, kind="stable")
     first, second = order[np.bincount(numbers)[numbers[order]] == 2].reshape(-1, 2).T
     clash = ways[first] == ways[second]
     if not clash.any():
-        return _turned(surface, np.full(count, Shells(surface).volumes.sum() < 0))
+        shells = Shells(_turned(surface, np.full(count, Shells(surface).volumes.sum() < 0)))
+        # Gmsh writes the faces of a cavity as those of the body that was cut away.
+        if (wrong := _nested(shells) & (shells.volumes > 0)).any():
+            logging.getLogger("rbtofe").warning(
+                f"{name}: a closed surface inside the part faces outwards, as a body would. It is "
+                "taken as a cavity. If it is material, leave it out."
+            )
+        return _turned(shells.surface, wrong[shells.labels])
     # Each facet stands twice, as it is and turned over, and is linked to what agrees with it.
     ends = (
         first // 3 + count * np.array([[0], [1]]),
@@ -177,11 +183,18 @@ def _outwards(surface: Simplices) -> Simplices:
         raise InputError("its surface has no inside and outside. Repair it, or give STEP.")
     surface = _turned(surface, turned < plain)
     shells = Shells(surface)
-    each = range(len(shells.volumes))
-    marks = np.array([shells.corners(shell)[0].mean(axis=0) for shell in each])
-    inside = np.array([encloses(shells.corners(shell), marks) for shell in each])
-    cavity = (inside.sum(axis=0) - inside.diagonal()) % 2 == 1
-    return _turned(surface, (cavity != (shells.volumes < 0))[shells.labels])
+    return _turned(surface, (_nested(shells) != (shells.volumes < 0))[shells.labels])
+
+
+def _nested(shells: Shells) -> np.ndarray:
+    """The shells that lie wholly within an odd number of others."""
+    corners = [shells.corners(shell) for shell in range(len(shells.volumes))]
+    lows, highs = (np.array([pick(each, (0, 1)) for each in corners]) for pick in (np.min, np.max))
+    odd = np.zeros(len(corners), bool)
+    for inner, own in enumerate(corners):
+        for outer in np.flatnonzero(np.all((lows < lows[inner]) & (highs > highs[inner]), axis=1)):
+            odd[inner] ^= encloses(corners[outer], own.reshape(-1, 3)).all()
+    return odd
 
 
 def _turned(surface: Simplices, chosen: np.ndarray) -> Simplices:
