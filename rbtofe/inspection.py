@@ -8,9 +8,9 @@ from mpi4py import MPI
 import numpy as np
 
 from rbtofe.common.arrays import Floats
-from rbtofe.common.errors import InputError, naming
+from rbtofe.common.errors import InputError, describe_point, naming
 from rbtofe.common.parallel import Comm, memory, total
-from rbtofe.geometry.domain import Domain, describe_point
+from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.mesh_data import ENTITIES
 from rbtofe.geometry.selection import Selection
 from rbtofe.geometry.simplices import area_vectors, edge_lengths

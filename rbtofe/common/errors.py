@@ -33,6 +33,11 @@ def suggest(name: str, valid: Iterable[str]) -> str:
     return f"Choose from {', '.join(map(repr, by_case.values()))}."
 
 
+def describe_point(point: Iterable[float]) -> str:
+    """Coordinates for a message."""
+    return f"({', '.join(f'{value + 0.0:.6g}' for value in point)})"
+
+
 def require_at_most(count: float, most: int, things: str, remedy: str) -> None:
     """Refuse more than a stated limit."""
     if count > most:

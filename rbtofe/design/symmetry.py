@@ -7,9 +7,8 @@ import numpy as np
 from scipy import spatial
 
 from rbtofe.common.arrays import Floats, Indices
-from rbtofe.common.errors import InputError
+from rbtofe.common.errors import InputError, describe_point
 from rbtofe.common.post import Post
-from rbtofe.geometry.domain import describe_point
 from rbtofe.geometry.ground import Ground
 from rbtofe.geometry.nearest import nearest_numbers
 from rbtofe.geometry.nodes import Cells

@@ -7,8 +7,8 @@ import gmsh
 import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices
-from rbtofe.common.errors import InputError
-from rbtofe.geometry.entities import History, boundary, boxes, listing, place, tags
+from rbtofe.common.errors import InputError, describe_point
+from rbtofe.geometry.entities import History, boundary, boxes, listing, tags
 from rbtofe.geometry.fusing import carried_over
 
 _PROBE = 1e-4  # how far from a facet a body is looked for, over the facet's size
@@ -53,9 +53,10 @@ def refuse_misfit(dim: int) -> None:
     """Raise an `InputError` if `find_misfit` finds any."""
     if misfit := find_misfit(dim):
         raise InputError(
-            f"its {listing(dim, misfit[0])} overlap or touch near {place(misfit[1])} without a "
-            "common boundary, and Gmsh's built-in kernel cannot fuse them. Begin the script with "
-            'SetFactory("OpenCASCADE");, or let them share their points, curves and surfaces.'
+            f"its {listing(dim, misfit[0])} overlap or touch near {describe_point(misfit[1])} "
+            "without a common boundary, and Gmsh's built-in kernel cannot fuse them. Begin the "
+            'script with SetFactory("OpenCASCADE");, or let them share their points, curves and '
+            "surfaces."
         )
 
 

@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices
-from rbtofe.common.errors import InputError
+from rbtofe.common.errors import InputError, describe_point
 from rbtofe.common.parallel import total
 from rbtofe.geometry.cell_numbers import number_cells
 from rbtofe.geometry.nodes import Cells
@@ -93,8 +93,3 @@ class Domain(Cells):
         self.mesh.topology.create_connectivity(dim, self.dim)
         self.mesh.topology.create_connectivity(self.dim, dim)
         return dolfinx.mesh.entities_to_geometry(self.mesh, dim, entities.astype(np.int32))
-
-
-def describe_point(point: Floats) -> str:
-    """Coordinates for a message."""
-    return f"({', '.join(f'{value + 0.0:.6g}' for value in point)})"

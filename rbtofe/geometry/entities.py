@@ -134,8 +134,3 @@ def listing(dim: int, numbers: Iterable[int]) -> str:
     if len(words) > _MOST_NAMED:
         words[_MOST_NAMED - 1 :] = [f"{len(words) - _MOST_NAMED + 1} more"]
     return f"{ENTITIES[dim]}s {', '.join(words[:-1])} and {words[-1]}"
-
-
-def place(point: Floats) -> str:
-    """Coordinates for a message."""
-    return f"({', '.join(f'{value + 0.0:.6g}' for value in point)})"

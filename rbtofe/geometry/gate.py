@@ -10,10 +10,9 @@ import numpy as np
 from scipy import spatial
 
 from rbtofe.common.arrays import Floats, Indices, Mask
-from rbtofe.common.errors import InputError
+from rbtofe.common.errors import InputError, describe_point
 from rbtofe.common.parallel import Comm, from_root, warn
 from rbtofe.common.post import Post, fetch_rows
-from rbtofe.geometry.domain import describe_point
 from rbtofe.geometry.mesh_data import CORNER_ORDER, MeshData
 from rbtofe.geometry.rays import encloses
 from rbtofe.geometry.readers.elements import SIDES

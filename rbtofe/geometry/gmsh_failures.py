@@ -9,8 +9,9 @@ import gmsh
 import numpy as np
 
 from rbtofe.common.arrays import Floats
+from rbtofe.common.errors import describe_point
 from rbtofe.geometry.attempts import MeshingError, announce
-from rbtofe.geometry.entities import History, boxes, listing, place, tags
+from rbtofe.geometry.entities import History, boxes, listing, tags
 
 _NUMBER = r"\s*([-+.\deE]+)\s*"
 _POINT = re.compile(rf"\({_NUMBER},{_NUMBER},{_NUMBER}\)")
@@ -49,9 +50,10 @@ def meshing(history: History, seconds: float) -> Iterator[None]:
     if faces := _faces_at_fault(" ".join(errors)):
         low, high = boxes((2, face) for face in faces).transpose(1, 0, 2).round(6)
         where = f" That is on {listing(2, history.originals(2, faces))}, " + (
-            f"near {place(np.array(point.groups(), float))}."
+            f"near {describe_point(np.array(point.groups(), float))}."
             if (point := _POINT.search(" ".join(errors)))
-            else f"between {place(low.min(axis=0))} and {place(high.max(axis=0))}."
+            else f"between {describe_point(low.min(axis=0))} and "
+            f"{describe_point(high.max(axis=0))}."
         )
     raise MeshingError(f"Gmsh says: {words}.{where}")
 

@@ -8,8 +8,9 @@ import gmsh
 import numpy as np
 
 from rbtofe.common.arrays import Indices
+from rbtofe.common.errors import describe_point
 from rbtofe.geometry.attempts import ATTEMPTS, MeshingError, Settings, announce, patience
-from rbtofe.geometry.entities import boundary, listing, place, renamed, tags
+from rbtofe.geometry.entities import boundary, listing, renamed, tags
 from rbtofe.geometry.gmsh_arrays import entity_sets, point_place
 from rbtofe.geometry.gmsh_checks import require_cells, require_volume
 from rbtofe.geometry.gmsh_failures import meshing
@@ -211,7 +212,7 @@ def _require_closed(shape: Shape, source: Source) -> None:
     _, which, counts = np.unique(keys, return_inverse=True, return_counts=True)
     if len(rim := facets[(counts[which] % 2).any(axis=1)]):
         named = listing(2, source.history.originals(2, skin.faces[rim].tolist()))
-        where = place(skin.points[skin.facets[rim[0]]].mean(axis=0))
+        where = describe_point(skin.points[skin.facets[rim[0]]].mean(axis=0))
         raise MeshingError(f"its surface is open at the edges of {named}, near {where}.")
 
 

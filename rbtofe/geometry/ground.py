@@ -8,10 +8,10 @@ import numpy as np
 from scipy import spatial
 
 from rbtofe.common.arrays import Floats, Indices, Mask
-from rbtofe.common.errors import InputError, require_at_most, require_memory
+from rbtofe.common.errors import InputError, describe_point, require_at_most, require_memory
 from rbtofe.common.parallel import memory, share, warn
 from rbtofe.geometry.containment import holds_segments, touching
-from rbtofe.geometry.domain import Domain, describe_point
+from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.nodes import Cells
 from rbtofe.geometry.regions import Selector, find_group, is_named, within
 

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import spatial
 
 from rbtofe.common.arrays import Floats, Indices, Mask
-from rbtofe.common.errors import require_memory
+from rbtofe.common.errors import describe_point, require_memory
 from rbtofe.common.parallel import Comm, from_root, memory, share, total, warn
 from rbtofe.common.post import fetch_rows
 from rbtofe.geometry.clipping import enclosed_shares
-from rbtofe.geometry.domain import Domain, describe_point
+from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.mesh_data import SIZE_REMEDY, MeshData
 from rbtofe.geometry.rays import spans_across
 from rbtofe.geometry.shape import Shape

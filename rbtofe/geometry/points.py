@@ -3,9 +3,9 @@
 import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices
-from rbtofe.common.errors import InputError
+from rbtofe.common.errors import InputError, describe_point
 from rbtofe.common.parallel import warn
-from rbtofe.geometry.domain import Domain, describe_point
+from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.reference import pull_back
 
 # In cell sizes: a point on a curved boundary lies a little outside the straight cells.

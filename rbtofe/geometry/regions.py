@@ -7,8 +7,8 @@ import dolfinx
 import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices, Mask
-from rbtofe.common.errors import InputError, suggest
-from rbtofe.geometry.domain import Domain, Region, describe_point
+from rbtofe.common.errors import InputError, describe_point, suggest
+from rbtofe.geometry.domain import Domain, Region
 from rbtofe.geometry.mesh_data import ENTITIES
 from rbtofe.geometry.nodes import Cells
 from rbtofe.geometry.points import nearest_node
@@ -48,15 +48,13 @@ def select_cells(domain: Domain, selector: Selector) -> Mask:
     return np.isin(np.arange(len(domain.volumes)), region.entities)
 
 
-def select_region(domain: Domain, selector: Selector, *, boundary: bool = False) -> Region:
+def select_region(domain: Domain, selector: Selector) -> Region:
     """The entities of the highest dimension that a region holds.
 
     By coordinates, a cell counts if its centre is inside, and a face or an edge if all of it is.
-    With `boundary`, the region is the outer facets alone, if it holds any.
     """
     if is_named(selector):
-        regions = find_group(domain.groups, selector)
-        return max(regions, key=lambda one: (boundary and one.dim == domain.dim - 1, one.dim))
+        return named_region(domain.groups, selector)
     assert not isinstance(selector, str)
     pinned = sum(ends[0] == ends[1] for key, ends in selector.items() if key in AXES)
     if SHAPES.keys() & selector.keys():
@@ -64,11 +62,6 @@ def select_region(domain: Domain, selector: Selector, *, boundary: bool = False)
         deep = within(domain, selector, domain.coordinates, 0.2 * domain.cell_size)
         pinned = max(pinned, not domain.comm.allreduce(int(deep.sum())))
     inside = within(domain, selector, domain.coordinates)
-    if boundary:
-        facets = outer_facets(domain)
-        facets = facets[inside[domain.entity_nodes(domain.dim - 1, facets)].all(axis=1)]
-        if domain.comm.allreduce(len(facets)):
-            return Region(domain.dim - 1, facets)
     for dim in range(domain.dim - pinned, -1, -1):
         if dim == domain.dim:
             chosen = within(domain, selector, domain.midpoints)
@@ -85,6 +78,13 @@ def outer_facets(domain: Domain) -> Indices:
     """The owned facets on the boundary."""
     domain.mesh.topology.create_connectivity(domain.dim - 1, domain.dim)
     return dolfinx.mesh.exterior_facet_indices(domain.mesh.topology)
+
+
+def named_region(
+    groups: Mapping[str, list[Region | None]], name: Selector, preferred: int | None = None
+) -> Region:
+    """A group's region of the `preferred` dimension if it has one, and else of its highest."""
+    return max(find_group(groups, name), key=lambda one: (one.dim == preferred, one.dim))
 
 
 def find_group(groups: Mapping[str, list[Region | None]], name: Selector) -> list[Region]:

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rbtofe.common.errors import InputError
+from rbtofe.common.errors import InputError, describe_point
 from rbtofe.geometry.borders import SLACK, Border, borders_of, bounding_box, require_reaching
-from rbtofe.geometry.domain import Region, describe_point
-from rbtofe.geometry.regions import Selector, find_group, is_named
+from rbtofe.geometry.domain import Region
+from rbtofe.geometry.regions import Selector, is_named, named_region
 from rbtofe.geometry.selection import Selection
 from rbtofe.geometry.shape import Shape
 from rbtofe.geometry.simplices import Simplices
@@ -76,8 +76,7 @@ def _by_name(shape: Shape, size: float, selector: Selector, boundary: bool) -> S
         points = None if group.dim else group.members.astype(float)
         for name in set(group.names):
             groups.setdefault(name, []).append(Region(group.dim, group.members.astype(int), points))
-    regions = find_group(groups, selector)
-    region = max(regions, key=lambda one: (boundary and one.dim == shape.dim - 1, one.dim))
+    region = named_region(groups, selector, shape.dim - 1 if boundary else None)
     found = Selection(shape, size, region.dim, region.entities, (), region.points)
     if 0 < region.dim < shape.dim and not len(found.corners()):
         raise InputError(f"{selector!r} is not on the bodies. Join them with BooleanFragments.")

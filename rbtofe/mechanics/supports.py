@@ -9,9 +9,8 @@ from mpi4py import MPI
 import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices, Mask
-from rbtofe.common.errors import InputError
+from rbtofe.common.errors import InputError, describe_point
 from rbtofe.common.parallel import total
-from rbtofe.geometry.domain import describe_point
 from rbtofe.geometry.nodes import Nodes
 from rbtofe.geometry.pieces import label_pieces
 from rbtofe.geometry.regions import AXES

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import spatial
 
 from rbtofe.common.arrays import Floats
-from rbtofe.common.errors import naming
-from rbtofe.geometry.domain import describe_point
+from rbtofe.common.errors import describe_point, naming
 from rbtofe.geometry.regions import Selector
 from rbtofe.problem.places import MeshPlaces, Places
 from rbtofe.problem.schema import LimitTable, LoadTable, ProblemFile, SupportTable

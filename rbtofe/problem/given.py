@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from rbtofe.common.arrays import Floats
-from rbtofe.common.errors import InputError, naming
+from rbtofe.common.errors import InputError, describe_point, naming
 from rbtofe.common.parallel import total, warn
-from rbtofe.geometry.domain import Domain, describe_point
+from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.mesh_data import CAD_SUFFIXES, MESH_SUFFIXES
 from rbtofe.geometry.patches import smooth_patches
 from rbtofe.geometry.shape import Shape, faceted_shape

@@ -4,9 +4,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from rbtofe.common.errors import InputError, naming
+from rbtofe.common.errors import InputError, describe_point, naming
 from rbtofe.common.parallel import total, warn
-from rbtofe.geometry.domain import describe_point
 from rbtofe.geometry.regions import is_named
 from rbtofe.geometry.selecting import select
 from rbtofe.geometry.selection import Selection

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import spatial
 
 from rbtofe.common.arrays import Floats, Indices
-from rbtofe.common.errors import InputError, naming
+from rbtofe.common.errors import InputError, describe_point, naming
 from rbtofe.common.isolated import call_isolated
 from rbtofe.common.parallel import Comm, from_root, on_root, warn
 from rbtofe.common.post import Post, fetch_rows
-from rbtofe.geometry.domain import Domain, describe_point
+from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.ground import Ground
 from rbtofe.geometry.nodes import Cells
 from rbtofe.geometry.xdmf import read_cells

@@ -8,8 +8,8 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+from rbtofe.common.errors import describe_point
 from rbtofe.common.process import on_terminal
-from rbtofe.geometry.domain import describe_point
 from rbtofe.optimization.loop import Iteration
 from rbtofe.results.summary import named_entries, void_reason
 

@@ -11,9 +11,8 @@ import ufl
 from scipy import spatial
 
 from rbtofe.common.arrays import Floats, Indices, Mask
-from rbtofe.common.errors import InputError
+from rbtofe.common.errors import InputError, describe_point
 from rbtofe.common.parallel import Comm, share, total
-from rbtofe.geometry.domain import describe_point
 from rbtofe.geometry.nodes import Cells
 from rbtofe.geometry.selection import Selection
 from rbtofe.geometry.shape import Shape

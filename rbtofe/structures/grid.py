@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices, Mask
-from rbtofe.common.errors import InputError
+from rbtofe.common.errors import InputError, describe_point
 from rbtofe.geometry.clipping import clip_to_bricks
-from rbtofe.geometry.domain import Domain, describe_point
+from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.immersion import Grid
 from rbtofe.geometry.selection import Selection
 from rbtofe.geometry.shape import Shape

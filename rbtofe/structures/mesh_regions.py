@@ -9,7 +9,7 @@ import numpy as np
 from rbtofe.common.arrays import Floats
 from rbtofe.geometry.borders import Border, borders_of, require_reaching
 from rbtofe.geometry.domain import Domain, Region
-from rbtofe.geometry.regions import Selector, is_named, nothing_there, outer_facets, select_region
+from rbtofe.geometry.regions import Selector, is_named, named_region, nothing_there, outer_facets
 from rbtofe.structures.mesh_clipping import clip, diagonals, rule_over
 from rbtofe.structures.quadrature import Quadrature
 
@@ -42,7 +42,7 @@ def find_region(domain: Domain, selector: Selector | None, boundary: bool = Fals
     if selector is None:
         return MeshRegion(domain.dim, _all(domain, domain.dim))
     if is_named(selector):
-        found = select_region(domain, selector, boundary=boundary)
+        found = named_region(domain.groups, selector, domain.dim - 1 if boundary else None)
         return MeshRegion(found.dim, found)
     stated = tuple(borders_of(selector, domain.dim))
     cells, outer = _all(domain, domain.dim), Region(domain.dim - 1, outer_facets(domain))

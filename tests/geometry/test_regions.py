@@ -6,6 +6,7 @@ from rbtofe.geometry.domain import Region
 from rbtofe.geometry.regions import select_cells, select_nodes, select_region
 from rbtofe.geometry.sources import create_box
 from rbtofe.mechanics.nodal_loads import nodal_measure
+from rbtofe.structures.mesh_regions import find_region
 
 from support import CELL_TYPES, WORLD, box, dot
 
@@ -30,7 +31,7 @@ def test_coordinates_select_the_highest_dimension_that_they_hold(cell_type):
     ]:
         region = select_region(domain, selector)
         assert (region.dim, dot(nodal_measure(domain, region), 1)) == (dim, pytest.approx(size))
-    skin = select_region(domain, {"x": (1, 2)}, boundary=True)
+    skin = find_region(domain, {"x": (1, 2)}, boundary=True).entities
     assert dot(nodal_measure(domain, skin), 1) == pytest.approx(5)
 
 

@@ -9,9 +9,8 @@ import numpy as np
 from scipy import spatial
 
 from rbtofe.common.arrays import Floats, Indices
-from rbtofe.common.errors import InputError
+from rbtofe.common.errors import InputError, describe_point
 from rbtofe.common.isolated import call_isolated
-from rbtofe.geometry.domain import describe_point
 from rbtofe.geometry.mesh_data import Group
 from rbtofe.geometry.patches import smooth_patches
 from rbtofe.geometry.rays import encloses
