@@ -71,6 +71,7 @@ class LinearSolver:
         iterations: The Krylov iterations spent on them.
         preconditioner_reuses: The calls that kept the preconditioner of other moduli.
         clock: The time in the phases "assembly", "set-up" and "solve".
+        slack: The factor on the settings' relative residual in a solve that names none itself.
     """
 
     def __init__(self, system: LinearSystem, settings: SolverSettings, loads: int) -> None:
@@ -83,6 +84,7 @@ class LinearSolver:
         self._comm = system.comm
         self.solves = self.iterations = self.preconditioner_reuses = 0
         self.clock = Stopwatch()
+        self.slack: float = 1.0
         self._history: dict[str, list[Floats]] = {}
         self._matrix_moduli: Floats | None = None
         self._preconditioner_moduli: Floats | None = None
@@ -139,7 +141,8 @@ class LinearSolver:
             moduli: The modulus in each owned density cell. If this is the same array object as in
                 the last call, K is kept, so do not change it in place.
             loads: F, with rows of norm 1 that are zero in the fixed unknowns.
-            rtol: A relative residual, which counts if it is tighter than the settings'.
+            rtol: A relative residual, which counts if it is tighter than the settings'. With one,
+                `slack` is ignored.
             share: Keep the preconditioner if it was made for moduli near enough to these.
             kind: Solves of one kind start from each other's solutions.
 
@@ -150,10 +153,9 @@ class LinearSolver:
             krylov = self._backend.krylov
             try:
                 self._use(moduli, share)
+                tolerance = min(rtol, krylov.rtol) if rtol else self.slack * krylov.rtol
                 with krylov.options():
-                    displacements, residuals = self._solve(
-                        loads, min(rtol or 1.0, krylov.rtol), kind
-                    )
+                    displacements, residuals = self._solve(loads, tolerance, kind)
                 krylov.report_unread()
                 self.solves += len(loads)
                 history = [displacements, *self._history.get(kind, [])]
