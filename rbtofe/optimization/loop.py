@@ -1,6 +1,7 @@
 """The optimization loop. It knows objectives and constraints only as `DesignFunction`s."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -81,7 +82,8 @@ def minimize(
         checkpointer.restore(progress)
     while True:
         was_final = progress.stopping.final
-        latest = _iterate(model, task, progress, infeasible_when_solid)
+        with task.accuracy.loosened(progress.stopping) if task.accuracy else nullcontext():
+            latest = _iterate(model, task, progress, infeasible_when_solid)
         status = latest.status
         trusted = not comm.bcast(any(limit.doubt(latest.analysis) for limit in model.limits))
         if trusted:
@@ -102,6 +104,7 @@ def minimize(
             return status, _last_or_best_feasible(comm, progress, latest)
         if status is not None or interrupted:
             return status or "interrupted", latest.density
+        del latest  # so that its displacements are gone before the next ones are found
 
 
 def _first_design(
@@ -110,7 +113,7 @@ def _first_design(
     """The design variables at the start, and a fresh optimizer for so many constraints."""
     count = int(model.design.free.sum())
     bounds = find_bounds(model, task, start)
-    lower, upper = (np.asarray(side)[:count] for side in (bounds.lower, bounds.upper))
+    lower, upper = (np.atleast_1d(side)[:count] for side in (bounds.lower, bounds.upper))
     optimizer = task.optimizer(model.structure.comm, constraints, bounds)
     optimizer.restart(task.largest_move)
     return np.clip(np.full(count, start), lower, upper), optimizer
@@ -119,7 +122,10 @@ def _first_design(
 def _begin(model: Model, task: Task, start: Floats | float) -> Progress:
     x, optimizer = _first_design(model, task, start, len(task.constraints))
     stages = model.design.continuation.stages
-    stopping = StoppingCriterion(task.max_iterations, task.tolerance, bool(model.limits), stages)
+    needs_final = bool(model.limits)
+    stopping = StoppingCriterion(
+        task.max_iterations, task.tolerance, needs_final, stages, task.gain
+    )
     functions = [task.objective, *(constraint.function for constraint in task.constraints)]
     return Progress(x, optimizer, stopping, functions, task.auxiliary, task.guard)
 
@@ -203,7 +209,10 @@ def _iterate(
     if infeasible_when_solid:
         status = "infeasible"
     if status is None:
-        _step(model, progress, results, values)
+        with clock.phase("filter"):
+            iterate = _build_iterate(model, progress, results, values)
+        del results  # the gradients on the cells would add to MMA's memory
+        _step(model, progress, iterate)
         if stopping.stage != stage:
             progress.optimizer.restart(design.continuation.largest_move(stopping.stage))
 
@@ -235,13 +244,9 @@ def _figures_of_root(comm: Comm, results: Sequence[FunctionValue], iteration: in
     return table.T
 
 
-def _step(
-    model: Model, progress: Progress, results: Sequence[FunctionValue], values: Floats
-) -> None:
+def _step(model: Model, progress: Progress, iterate: Iterate) -> None:
     """Let the optimizer move the design variables, and any auxiliary ones."""
     comm, clock = model.structure.comm, model.structure.clock
-    with clock.phase("filter"):
-        iterate = _build_iterate(model, progress, results, values)
     with clock.phase("MMA"):
         moved = progress.optimizer.advance(iterate, progress.stopping.final)
     progress.x, auxiliary = np.split(moved, [len(progress.x)])
@@ -265,9 +270,12 @@ def _build_iterate(
     gradients[0] /= abs(values[0]) or 1
     table = np.array([(each.revised, each.steepness, each.failed) for each in results], float)
     revised, steepness, failed = comm.bcast(table[1:].T)
+    densities = design.nominal if design.free.all() else design.nominal[design.free]
+    if len(progress.auxiliary.values):
+        x, densities = np.append(x, auxiliary), np.append(densities, np.ones(len(auxiliary)))
     return Iterate(
-        x=np.append(x, auxiliary),
-        densities=np.append(design.nominal[design.free], np.ones(len(auxiliary))),
+        x=x,
+        densities=densities,
         objective=float(values[0]),
         values=values[1:],
         gradients=gradients,

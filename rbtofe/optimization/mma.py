@@ -15,8 +15,9 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.parallel import Comm, total
+from rbtofe.common.simd import kernel
 from rbtofe.common.state import Layout, Saved, Stateful
-from rbtofe.optimization.mma_dual import Subproblem, compile_kernel
+from rbtofe.optimization.mma_dual import Subproblem
 
 
 @dataclass(frozen=True)
@@ -60,10 +61,13 @@ class MmaSettings:
     convexity: float = 1e-3
     mean_convexity: float = 1e-5
     secant_change: float = 0.2
-    pole_distance: float = 4
+    pole_distance: float = 4.0
 
 
 SETTINGS = MmaSettings()
+# For large designs. Their last percent is gained as borders creep, by steps in proportion to the
+# asymptotes' distances. Far asymptotes that are reached soon take half the iterations for it.
+BRISK = MmaSettings(widening=1.4, narrowing=0.6, distance_range=(1e-4, 100.0))
 
 
 @dataclass(frozen=True)
@@ -82,13 +86,17 @@ class Bounds:
     relative: Mask | bool = False
     conlin: bool = False
 
-    def unit(self, x: Floats) -> Floats:
+    def unit(self, x: Floats) -> Floats | float:
         """The change of each variable that counts as a move of 1."""
+        if self.relative is False:
+            return 1.0
         return np.where(self.relative, SETTINGS.relative_unit * x, 1.0)
 
 
 class MovingAsymptotes(Stateful):
     """Minimizes f_0 subject to m constraints f_i ≤ 0, all of order 1. All calls are collective.
+
+    It keeps the arrays that `step` is given without a copy, so they must not be changed in place.
 
     Attributes:
         multipliers: The Lagrange multipliers of the last subproblem, (m,); replicated.
@@ -98,17 +106,22 @@ class MovingAsymptotes(Stateful):
         "multipliers": "multipliers",
         "previous_designs": Saved("_previous", Layout.VARIABLES),
         "asymptote_distances": Saved("_distances", Layout.VARIABLES),
-        "secant": Saved("_secant", Layout.VARIABLES),
+        "last_slopes": Saved("_last_slopes", Layout.VARIABLES),
     }
 
-    def __init__(self, comm: Comm, constraints: int, bounds: Bounds | None = None) -> None:
-        self._comm = comm
+    def __init__(
+        self,
+        comm: Comm,
+        constraints: int,
+        bounds: Bounds | None = None,
+        settings: MmaSettings = SETTINGS,
+    ) -> None:
+        self._comm, self._settings = comm, settings
         self.bounds = bounds or Bounds()
         self.multipliers: Floats = np.zeros(constraints)
         self._previous: list[Floats] = []
         self._distances: Floats | None = None
-        self._secant: tuple[Floats, Floats] | None = None
-        compile_kernel()
+        self._last_slopes: tuple[Floats, Floats] | None = None  # the densities and the gradients
 
     def step(
         self,
@@ -127,50 +140,54 @@ class MovingAsymptotes(Stateful):
             move_limit: The most that a variable may change, in `Bounds.unit`.
             densities: The density of each variable's cell, (n,); x itself by default.
         """
-        count = self._comm.allreduce(len(x))
-        means = total(self._comm, [x.sum(), *np.abs(gradients).sum(axis=1)]) / count
-        rising, falling = np.maximum(gradients, 0), np.maximum(-gradients, 0)
-        self._distances = self._place_asymptotes(x, means[0])
-        densities = np.maximum(x if densities is None else densities, 1e-9)
-        self._narrow_at_poles(self._distances, densities, falling)
+        settings, bounds = self._settings, self.bounds
+        x, gradients = (np.ascontiguousarray(each, float) for each in (x, gradients))
+        sums = total(self._comm, [len(x), x.sum(), *(np.abs(row).sum() for row in gradients)])
+        means = sums[1:] / sums[0]
+        relative = np.full(len(x), bounds.relative)
+        self._distances = distances = self._place_asymptotes(x, means[0], relative)
+        self._narrow_at_poles(distances, x if densities is None else densities, gradients, relative)
 
-        bounds = self.bounds
         unit = bounds.unit(x)
-        conlin = np.broadcast_to(bounds.relative & bounds.conlin, x.shape)
-        distances = np.where(conlin, x, self._distances * unit)
-        reach = np.minimum(SETTINGS.asymptote_fraction * distances, move_limit * unit)
-        floor = np.minimum(x, np.where(bounds.relative, bounds.lower, SETTINGS.min_density))
-        lowest = np.maximum(x - reach, np.maximum(SETTINGS.min_factor * x, floor))
-        convexity = (
-            SETTINGS.convexity * np.abs(gradients) + SETTINGS.mean_convexity * means[1:, None]
-        )
+        conlin = relative & bounds.conlin
+        if relative.any():
+            distances = np.where(conlin, x, distances * unit)
+        reach = np.minimum(settings.asymptote_fraction * distances, move_limit * unit)
+        floors = np.where(bounds.relative, bounds.lower, settings.min_density)
+        min_steps = np.minimum(x, floors)
+        np.maximum(min_steps, settings.min_factor * x, out=min_steps)
+        min_steps -= x
+        np.maximum(min_steps, -reach, out=min_steps)
         subproblem = Subproblem(
             self._comm,
             values,
-            rising + convexity,
-            falling + convexity,
+            gradients,
+            settings.convexity,
+            settings.mean_convexity * means[1:],
             distances,
-            has_upper=1.0 - conlin,
-            min_steps=lowest - x,
-            max_steps=np.minimum(reach, bounds.upper - x),
+            has_upper=~conlin,
+            min_steps=min_steps,
+            max_steps=np.minimum(reach, bounds.upper - x, out=reach),
         )
         self.multipliers = subproblem.solve_dual(self.multipliers)
-        return np.clip(x + subproblem.best_step(self.multipliers), bounds.lower, bounds.upper)
+        moved = subproblem.best_step(self.multipliers)
+        moved += x
+        return np.clip(moved, bounds.lower, bounds.upper, out=moved)
 
-    def _place_asymptotes(self, x: Floats, mean: float) -> Floats:
+    def _place_asymptotes(self, x: Floats, mean: float, relative: Mask) -> Floats:
         """Their distances: wider for a variable that keeps its direction, narrower if it turns."""
+        settings = self._settings
         previous, self._previous = self._previous, [x, *self._previous[:1]]
         if self._distances is None or len(previous) < 2:
-            initial = np.clip(SETTINGS.initial_per_mean * mean, *SETTINGS.initial_range)
-            return np.where(
-                self.bounds.relative, 1 / SETTINGS.relative_unit, np.full(len(x), initial)
-            )
-        last, before_last = previous
-        trend = (x - last) * (last - before_last)
-        factors = np.where(trend > 0, SETTINGS.widening, np.where(trend < 0, SETTINGS.narrowing, 1))
-        return np.clip(self._distances * factors, *SETTINGS.distance_range)
+            initial = np.clip(settings.initial_per_mean * mean, *settings.initial_range)
+            return np.where(relative, 1 / settings.relative_unit, initial)
+        factors = (settings.widening, settings.narrowing)
+        _follow_trends(self._distances, x, previous[0], previous[1], *factors)
+        return np.clip(self._distances, *settings.distance_range, out=self._distances)
 
-    def _narrow_at_poles(self, distances: Floats, densities: Floats, falling: Floats) -> None:
+    def _narrow_at_poles(
+        self, distances: Floats, densities: Floats, gradients: Floats, relative: Mask
+    ) -> None:
         """Shorten the asymptotes' `distances` where the last step shows a pole at zero density.
 
         In thin material that carries a load of its own, the Lagrangian's negative derivatives go as
@@ -178,14 +195,46 @@ class MovingAsymptotes(Stateful):
         secant over the last step gives s, and where s > 1 the distance is held to
         ρ · max(1, `pole_distance` / s).
         """
-        if self._secant is not None:
-            old_densities, old_falling = self._secant
-            weights = np.append(1, self.multipliers)
-            growth = np.log(densities / old_densities)
-            relief = np.log((weights @ old_falling + 1e-300) / (weights @ falling + 1e-300))
-            steep = (np.abs(growth) > SETTINGS.secant_change) & (relief * growth > growth**2)
-            steep &= np.logical_not(self.bounds.relative)
-            factors = np.maximum(1, SETTINGS.pole_distance * growth[steep] / relief[steep])
-            matched = np.maximum(densities[steep] * factors, SETTINGS.distance_range[0])
-            distances[steep] = np.minimum(distances[steep], matched)
-        self._secant = (densities, falling)
+        settings = self._settings
+        last, self._last_slopes = self._last_slopes, (densities, gradients)
+        if last is not None:
+            weights = np.append(1.0, self.multipliers)
+            constants = (settings.secant_change, settings.pole_distance, settings.distance_range[0])
+            _match_poles(distances, relative, weights, last, self._last_slopes, constants)
+
+
+@kernel
+def _follow_trends(
+    distances: Floats, x: Floats, last: Floats, before: Floats, widening: float, narrowing: float
+) -> None:
+    """Multiply each distance by the factor for the directions of its variable's last two steps."""
+    for j in range(len(x)):
+        trend = (x[j] - last[j]) * (last[j] - before[j])
+        distances[j] *= widening if trend > 0 else narrowing if trend < 0 else 1.0
+
+
+@kernel
+def _match_poles(
+    distances: Floats,
+    relative: Mask,
+    weights: Floats,
+    old: tuple[Floats, Floats],
+    new: tuple[Floats, Floats],
+    constants: tuple[float, float, float],
+) -> None:
+    """See `_narrow_at_poles`. `old` and `new` are each the densities and the gradients."""
+    (old_densities, old_gradients), (densities, gradients) = old, new
+    least_change, pole_distance, least_distance = constants
+    band = np.exp(least_change)
+    for j in range(len(distances)):
+        density, before = max(densities[j], 1e-9), max(old_densities[j], 1e-9)
+        if relative[j] or (density <= band * before and before <= band * density):
+            continue
+        old_fall = fall = 1e-300
+        for i in range(len(weights)):
+            old_fall += weights[i] * max(-old_gradients[i, j], 0.0)
+            fall += weights[i] * max(-gradients[i, j], 0.0)
+        growth, relief = np.log(density / before), np.log(old_fall / fall)
+        if relief * growth > growth * growth:
+            matched = density * max(1.0, pole_distance * growth / relief)
+            distances[j] = min(distances[j], max(matched, least_distance))

@@ -5,7 +5,8 @@ minimum has a closed form. That minimum is the dual function W(λ), which is con
 unknown for each constraint. Its gradient and Hessian need only sums over the ranks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -17,6 +18,7 @@ from rbtofe.common.simd import kernel
 # The cost of a unit of violation, far above any multiplier of functions of order 1. A multiplier
 # reaches it when the subproblem is infeasible, whose step then lowers the violation instead.
 MAX_MULTIPLIER = 1e3
+_BLOCK = 256  # variables at a time, so that the kernel's short loops work in the fastest cache
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class DualSettings:
         short_slope: A step is too short if more than this fraction of the first slope is left.
         long_slope: A step is too long if the slope is below minus this fraction of the first.
         line_tolerance: The relative accuracy of the step's length then; Newton does the rest.
+        cheap_curvature: With up to so many constraints, every pass over the variables also sums
+            the Hessian, since that costs less than a pass of its own.
     """
 
     steps: int = 50
@@ -46,9 +50,19 @@ class DualSettings:
     short_slope: float = 0.1
     long_slope: float = 0.01
     line_tolerance: float = 1e-4
+    cheap_curvature: int = 3
 
 
 SETTINGS = DualSettings()
+
+
+class _Pass(NamedTuple):
+    """For some multipliers: this rank's best step, the changes in f_i, and minus W's Hessian."""
+
+    multipliers: Floats
+    steps: Floats
+    changes: Floats
+    curvature: Floats | None
 
 
 @dataclass(frozen=True)
@@ -57,46 +71,71 @@ class Subproblem:
 
         f_i(x + d) ≈ f_i(x) + Σ_j g_j d_j (P_ij / (g_j − s_j d_j) − Q_ij / (g_j + d_j))
 
-    With P_j = Σ_i λ_i P_ij, Q_j likewise and λ_0 = 1, the Lagrangian is least at
-    d_j = g_j (√Q_j − √P_j) / (s_j √Q_j + √P_j), clipped to the bounds on the step. Multipliers are
-    replicated, (m,). All calls but `best_step` are collective.
+    P_ij and Q_ij are the sizes of the positive and the negative part of the derivative f_ij, each
+    plus c |f_ij| + e_i. With P_j = Σ_i λ_i P_ij, Q_j likewise and λ_0 = 1, the Lagrangian is least
+    at d_j = g_j (√Q_j − √P_j) / (s_j √Q_j + √P_j), clipped to the bounds on the step. Multipliers
+    are replicated, (m,). All calls are collective.
 
     Attributes:
         comm: The ranks that hold the variables.
         values: The constraints f_i(x), (m,); replicated.
-        rising: P, the positive parts of the derivatives, (1 + m, n), the objective's first.
-        falling: Q, the sizes of their negative parts, (1 + m, n).
+        gradients: The f_ij, (1 + m, n), the objective's first.
+        convexity: c.
+        floors: The e_i, (1 + m,); replicated.
         distances: g, from each variable to its asymptotes, (n,).
-        has_upper: s, (n,): 1 for MMA, and 0 for CONLIN, whose upper asymptote is at infinity.
+        has_upper: s, (n,): true for MMA, and false for CONLIN, whose upper asymptote is infinite.
         min_steps: The lower bounds on d, (n,).
         max_steps: The upper bounds on d, (n,).
     """
 
     comm: Comm
     values: Floats
-    rising: Floats
-    falling: Floats
+    gradients: Floats
+    convexity: float
+    floors: Floats
     distances: Floats
-    has_upper: Floats
+    has_upper: Mask
     min_steps: Floats
     max_steps: Floats
+    _last: list[_Pass] = field(default_factory=list)
 
     def best_step(self, multipliers: Floats) -> Floats:
-        """The step that minimizes the Lagrangian."""
-        return self._evaluate(multipliers, False)[0]
+        """The step that minimizes the Lagrangian. The next call of any kind may overwrite it."""
+        return self._evaluate(multipliers, False).steps
 
     def constraints(self, multipliers: Floats) -> Floats:
         """The approximate f_i at the best step, which is the dual function's gradient."""
-        return self.values + total(self.comm, self._evaluate(multipliers, False)[1])
+        return self.values + self._evaluate(multipliers, False).changes
 
     def curvature(self, multipliers: Floats) -> Floats:
         """Minus the dual function's Hessian."""
-        return total(self.comm, self._evaluate(multipliers, True)[2])
+        curvature = self._evaluate(multipliers, True).curvature
+        assert curvature is not None
+        return curvature
 
-    def _evaluate(self, multipliers: Floats, with_curvature: bool) -> tuple[Floats, Floats, Floats]:
-        weights = np.append(1.0, multipliers)
-        approximation = (self.rising, self.falling, self.distances, self.has_upper)
-        return _minimize(weights, *approximation, self.min_steps, self.max_steps, with_curvature)
+    def _evaluate(self, multipliers: Floats, with_curvature: bool) -> _Pass:
+        """A pass over the variables and one sum over the ranks, unless the last has the answer."""
+        for last in self._last:
+            is_enough = last.curvature is not None or not with_curvature
+            if is_enough and np.array_equal(last.multipliers, multipliers):
+                return last
+        steps = self._last[0].steps if self._last else np.empty(len(self.distances))
+        with_curvature |= len(multipliers) <= SETTINGS.cheap_curvature
+        sums = _minimize(
+            np.append(1.0, multipliers),
+            self.gradients,
+            self.convexity,
+            self.floors,
+            self.distances,
+            self.has_upper,
+            self.min_steps,
+            self.max_steps,
+            with_curvature,
+            steps,
+        )
+        sums = total(self.comm, sums)
+        self._last[:] = [_Pass(multipliers, steps, sums[0], sums[1:] if with_curvature else None)]
+        return self._last[0]
 
     def solve_dual(self, multipliers: Floats) -> Floats:
         """Maximize the dual on [0, `MAX_MULTIPLIER`] by projected Newton steps, from a guess."""
@@ -159,47 +198,65 @@ def _blocked(multipliers: Floats, direction: Floats) -> Mask:
     return (at_zero & (direction < 0)) | (at_cap & (direction > 0))
 
 
-def compile_kernel() -> None:
-    """Compile the pass over the variables, so that this is no part of an iteration's time."""
-    _minimize(np.ones(1), np.ones((1, 0)), np.ones((1, 0)), *[np.empty(0)] * 4, False)
-
-
 @kernel
 def _minimize(
     weights: Floats,
-    rising: Floats,
-    falling: Floats,
+    gradients: Floats,
+    convexity: float,
+    floors: Floats,
     distances: Floats,
-    has_upper: Floats,
+    has_upper: Mask,
     min_steps: Floats,
     max_steps: Floats,
     with_curvature: bool,
-) -> tuple[Floats, Floats, Floats]:
-    """In one pass: the best step, this rank's part of the change in f_i, and of the curvature."""
+    steps: Floats,
+) -> Floats:
+    """Fill in the best `steps`, and return this rank's part of two sums, as (1 + m, m).
+
+    Row 0 is the change in each f_i, and the other rows are the curvature.
+    """
     count = len(weights) - 1
-    steps = np.empty(len(distances))
-    change = np.zeros(count)
-    slopes = np.empty(count)
-    curvature = np.zeros((count, count))
-    for j in range(len(distances)):
-        rise = fall = 0.0
+    sums = np.zeros((count + 1, count))
+    changes, slopes = np.zeros((count, _BLOCK)), np.zeros((count, _BLOCK))
+    rises, falls, ups = np.zeros(_BLOCK), np.zeros(_BLOCK), np.zeros(_BLOCK)
+    downs, softness = np.zeros(_BLOCK), np.zeros(_BLOCK)
+    for first in range(0, len(steps), _BLOCK):
+        last = min(first + _BLOCK, len(steps))
+        size, best, gaps = last - first, steps[first:last], distances[first:last]
+        lowest, highest, upper = min_steps[first:last], max_steps[first:last], has_upper[first:last]
+        for j in range(size):
+            rises[j] = falls[j] = 0.0
         for i in range(count + 1):
-            rise += weights[i] * rising[i, j]
-            fall += weights[i] * falling[i, j]
-        up, down = np.sqrt(rise), np.sqrt(fall)
-        step = distances[j] * (down - up) / (has_upper[j] * down + up + 1e-300)
-        step = steps[j] = min(max(step, min_steps[j]), max_steps[j])
-        up = distances[j] / (distances[j] - has_upper[j] * step)
-        down = distances[j] / (distances[j] + step)
+            row, weight, floor = gradients[i, first:last], weights[i], floors[i]
+            for j in range(size):
+                extra = convexity * abs(row[j]) + floor
+                rises[j] += weight * (max(row[j], 0.0) + extra)
+                falls[j] += weight * (max(-row[j], 0.0) + extra)
+        for j in range(size):
+            s = 1.0 if upper[j] else 0.0
+            up, down = np.sqrt(rises[j]), np.sqrt(falls[j])
+            free = gaps[j] * (down - up) / (s * down + up + 1e-300)
+            step = best[j] = min(max(free, lowest[j]), highest[j])
+            up = ups[j] = gaps[j] / (gaps[j] - s * step)
+            down = downs[j] = gaps[j] / (gaps[j] + step)
+            bending = 2 * (s * rises[j] * up * up * up + falls[j] * down * down * down)
+            softness[j] = gaps[j] / (bending + 1e-300) if step == free else 0.0
         for i in range(count):
-            change[i] += step * (rising[i + 1, j] * up - falling[i + 1, j] * down)
-        if with_curvature and min_steps[j] < step < max_steps[j]:
-            second_derivative = (
-                2 * (has_upper[j] * rise * up**3 + fall * down**3) / distances[j] + 1e-300
-            )
-            for i in range(count):
-                slopes[i] = rising[i + 1, j] * up**2 - falling[i + 1, j] * down**2
-            for i in range(count):
-                for other in range(count):
-                    curvature[i, other] += slopes[i] / second_derivative * slopes[other]
-    return steps, change, curvature
+            row, floor = gradients[i + 1, first:last], floors[i + 1]
+            change, slope = changes[i], slopes[i]
+            for j in range(size):
+                extra = convexity * abs(row[j]) + floor
+                rise = (max(row[j], 0.0) + extra) * ups[j]
+                fall = (max(-row[j], 0.0) + extra) * downs[j]
+                change[j] += best[j] * (rise - fall)
+                slope[j] = rise * ups[j] - fall * downs[j]
+        for i in range(count if with_curvature else 0):
+            for other in range(i + 1):
+                product = 0.0
+                for j in range(size):
+                    product += slopes[i, j] * softness[j] * slopes[other, j]
+                sums[other + 1, i] = sums[i + 1, other] = sums[i + 1, other] + product
+    for i in range(count):
+        for j in range(_BLOCK):
+            sums[0, i] += changes[i, j]
+    return sums

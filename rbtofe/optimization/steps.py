@@ -8,7 +8,8 @@ import numpy as np
 from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.parallel import Comm, total
 from rbtofe.common.state import Layout, Saved, StateDict, Stateful
-from rbtofe.optimization.mma import Bounds, MovingAsymptotes
+from rbtofe.optimization import mma
+from rbtofe.optimization.mma import Bounds, MmaSettings, MovingAsymptotes
 
 
 @dataclass(frozen=True)
@@ -127,9 +128,15 @@ class SafeguardedMma(Stateful):
         "accepted": Saved("_accepted", kind=Iterate),
     }
 
-    def __init__(self, comm: Comm, constraints: int, bounds: Bounds | None = None) -> None:
+    def __init__(
+        self,
+        comm: Comm,
+        constraints: int,
+        bounds: Bounds | None = None,
+        asymptotes: MmaSettings = mma.SETTINGS,
+    ) -> None:
         self._comm = comm
-        self._mma = MovingAsymptotes(comm, constraints, bounds)
+        self._mma = MovingAsymptotes(comm, constraints, bounds, asymptotes)
         self._move_limit = self._largest = SETTINGS.largest
         self._accepted: Iterate | None = None
 
@@ -164,6 +171,7 @@ class SafeguardedMma(Stateful):
             improved = self._merit(iterate) <= self._merit(last)
             move_limit *= SETTINGS.growth if improved else SETTINGS.shrinkage
         self._accepted = iterate
+        del last  # its arrays can go as soon as MMA has compared them
         self._move_limit = float(np.clip(move_limit, SETTINGS.smallest, self._largest))
         return self._mma.step(
             iterate.x, iterate.values, iterate.gradients, self._move_limit, iterate.densities
@@ -181,9 +189,12 @@ class SafeguardedMma(Stateful):
         """
         x, bounds = iterate.x, self._mma.bounds
         residuals = np.where(self.multipliers > 0, iterate.values, np.maximum(iterate.values, 0))
-        gradients = iterate.gradients[1:] * bounds.unit(x)
-        has_to_fall = np.sign(residuals)[:, None] * gradients > 0
-        room = np.where(has_to_fall, x - bounds.lower, bounds.upper - x)
-        movable = room > SETTINGS.min_room * bounds.unit(x)
-        reach = total(self._comm, np.sum(np.abs(gradients) * movable, axis=1))
+        unit = bounds.unit(x)
+        can_fall = x - bounds.lower > SETTINGS.min_room * unit
+        can_rise = bounds.upper - x > SETTINGS.min_room * unit
+        sums = [
+            np.abs(row * unit) @ np.where(np.sign(residual) * row > 0, can_fall, can_rise)
+            for residual, row in zip(residuals, iterate.gradients[1:], strict=True)
+        ]
+        reach = total(self._comm, sums)
         return float(np.max(np.abs(residuals) / np.maximum(reach, 1e-12), initial=0))

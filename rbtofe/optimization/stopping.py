@@ -1,5 +1,6 @@
 """When the loop stops, and the final convergence on its constraints that comes first."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,6 +29,13 @@ class StoppingSettings:
         violation_progress: The factor by which the violation has to fall in them to be progress.
         objective_progress: The relative change of the objective that is progress too.
         active_multiplier: The multiplier above which a constraint is active, and not rounding.
+        gain_window: The iterations over which a gain is measured. Two such windows give its decay.
+        horizons: The limits on the iterations for which the present rate of gain is expected to
+            last. The lower one is there since a quick decay hides a slow one, or a plateau before a
+            member vanishes. The upper one holds for a rate that is steady or rising.
+        stage_gain_factor: The earlier stages end at this many times the gain still to come, since
+            the later ones make most of it up.
+        gain_violation: The violation above which a small gain is no stall.
     """
 
     window: int = 10
@@ -41,9 +49,28 @@ class StoppingSettings:
     violation_progress: float = 0.99
     objective_progress: float = 0.01
     active_multiplier: float = 1e-6
+    gain_window: int = 4
+    horizons: tuple[float, float] = (25, 50)
+    stage_gain_factor: float = 10
+    gain_violation: float = 0.01
 
 
 SETTINGS = StoppingSettings()
+
+
+def gain_to_come(merits: Sequence[float]) -> float:
+    """How much further a falling sequence is expected to fall; infinite if it is too short to tell.
+
+    With the ranges a and then b of its last two windows of w steps, a geometric series has
+    b² / (a − b) to come. That is the present rate b / w for a horizon of w b / (a − b) steps, which
+    is held within `horizons`. An oscillation counts as a gain, and so never passes for a stall.
+    """
+    window, (shortest, longest) = SETTINGS.gain_window, SETTINGS.horizons
+    if len(merits) <= 2 * window:
+        return np.inf
+    earlier, recent = np.ptp(merits[-2 * window - 1 : -window]), np.ptp(merits[-window - 1 :])
+    horizon = window * recent / (earlier - recent) if earlier > recent else longest
+    return float(recent / window * np.clip(horizon, shortest, longest))
 
 
 @dataclass
@@ -51,6 +78,9 @@ class StoppingCriterion(Stateful):
     """Follows a run through replicated numbers alone, so that nothing here is collective.
 
     The objective J has stalled when max J − min J ≤ tolerance · |J| over the last `window` steps.
+    With a `gain`, it also has once `gain_to_come` is less. That extrapolates the Lagrangian
+    ln J + Σ λ_i f_i, which unlike J does not move as a design swings about its constraints.
+
     A probability is steep in the design: 0.1% of compliance can be 2% of it. So a run does not
     end wherever its last step left it. Once the objective has stalled, or the iterations are
     about to run out, final convergence begins: constraints are evaluated to final accuracy, and the
@@ -63,6 +93,7 @@ class StoppingCriterion(Stateful):
         needs_final: Whether there are constraints steep enough to need final convergence.
         stages: The number of stages of the continuation. Each but the last ends when it stalls or
             has used its part of the budget.
+        gain: The relative gain still to come that counts as a stall; 0 if none does.
         final: Whether final convergence has begun.
         stage: The stage that the next iteration is in, counted from 0.
     """
@@ -71,6 +102,7 @@ class StoppingCriterion(Stateful):
     tolerance: float
     needs_final: bool
     stages: int = 1
+    gain: float = 0.0
     final: bool = False
     stage: int = 0
     _stage_start: int = 0
@@ -78,6 +110,7 @@ class StoppingCriterion(Stateful):
     _ever_feasible: bool = False
     _objectives: list[float] = field(default_factory=list)
     _violations: list[float] = field(default_factory=list)
+    _merits: list[float] = field(default_factory=list)
 
     saved = {
         "final": "final",
@@ -87,6 +120,7 @@ class StoppingCriterion(Stateful):
         "ever_feasible": "_ever_feasible",
         "objectives": "_objectives",
         "violations": "_violations",
+        "merits": "_merits",
     }
 
     def status(
@@ -102,6 +136,9 @@ class StoppingCriterion(Stateful):
         """
         self._objectives.append(objective)
         violation = float(np.max(values - tolerances, initial=0))
+        merit = float(np.log(max(objective, 1e-300)) + multipliers @ values)
+        self._merits = [*self._merits[-2 * SETTINGS.gain_window :], merit]
+        to_come = gain_to_come(self._merits) if violation < SETTINGS.gain_violation else np.inf
         self._ever_feasible |= violation < SETTINGS.feasible_violation
         if np.any(multipliers >= MAX_MULTIPLIER) or self._stalled:
             self._violations.append(violation)
@@ -110,7 +147,7 @@ class StoppingCriterion(Stateful):
         # A sharper design is stiffer for its mass, so only the last stage can show infeasibility.
         within_budget = len(self._objectives) < self.max_iterations
         if not self.in_last_stage and within_budget:
-            if stuck or self._has_stage_ended():
+            if stuck or to_come < SETTINGS.stage_gain_factor * self.gain or self._has_stage_ended():
                 self.stage += 1
                 self._violations = []
                 self.reset_stage_count()
@@ -119,7 +156,8 @@ class StoppingCriterion(Stateful):
             return "infeasible"
 
         precise = self.final or not self.needs_final
-        if not self.final and self._is_flat(SETTINGS.window, self.tolerance):
+        flat = to_come < self.gain or self._is_flat(SETTINGS.window, self.tolerance)
+        if flat and not self.final:
             self._stalled = True
         slack = np.any((multipliers > SETTINGS.active_multiplier) & (values < -tolerances))
         if self._stalled and precise and violation == 0 and not (slack and self.needs_final):
@@ -143,9 +181,18 @@ class StoppingCriterion(Stateful):
         final = min(SETTINGS.final_iterations, self.max_iterations // SETTINGS.final_divisor)
         return self.max_iterations - len(self._objectives) - (final if self.needs_final else 0)
 
+    @property
+    def recent_change(self) -> float:
+        """The objective's mean relative change in the last few steps; 1 before there are any."""
+        recent = self._objectives[-SETTINGS.gain_window - 1 :]
+        if len(recent) < 2 or not recent[-1]:
+            return 1.0
+        return float(np.abs(np.diff(recent)).mean() / abs(recent[-1]))
+
     def reset_stage_count(self) -> None:
         """Count the present stage's iterations, and look for a stall, from here on."""
         self._stage_start = len(self._objectives)
+        self._merits = []
 
     def reopen(self) -> None:
         """Go on from here as if the last stage had just begun, since the constraints have moved."""

@@ -8,6 +8,7 @@ import numpy as np
 from rbtofe.common.arrays import Floats
 from rbtofe.common.parallel import Comm
 from rbtofe.model import Model
+from rbtofe.optimization.accuracy import SolveAccuracy
 from rbtofe.optimization.functions import Auxiliary, Constraint, DesignFunction
 from rbtofe.optimization.guard import ComplianceGuard
 from rbtofe.optimization.mma import Bounds
@@ -33,6 +34,8 @@ class Task:
         optimizer: Makes the optimizer, for a number of constraints and the variables' bounds.
         largest_move: A limit on each step, besides the optimizer's own.
         guard: For constraints that may leave a load free to rest on void.
+        gain: The relative gain still to come that also counts as a stall; 0 if none does.
+        accuracy: Loosens the solves while the design is far from its optimum, if that is allowed.
     """
 
     objective: DesignFunction
@@ -46,15 +49,19 @@ class Task:
     optimizer: Callable[[Comm, int, Bounds], Optimizer] = SafeguardedMma
     largest_move: float = 1.0
     guard: ComplianceGuard | None = None
+    gain: float = 0.0
+    accuracy: SolveAccuracy | None = None
 
 
 def find_bounds(model: Model, task: Task, start: Floats | float) -> Bounds:
     """The bounds of this rank's densities, and then of any auxiliary variables."""
     count = int(model.design.free.sum())
     auxiliary_count = len(task.auxiliary.values) * (model.structure.comm.rank == 0)
-    is_density = np.arange(count + auxiliary_count) < count
     bounds = model.structure.bounds
     lower, upper = bounds.around(start, _CONLIN_FLOOR * task.conlin)
+    if not auxiliary_count:
+        return Bounds(lower, upper, bool(task.conlin or bounds.relative), task.conlin)
+    is_density = np.arange(count + auxiliary_count) < count
     relative = is_density & (task.conlin or bounds.relative)
     return Bounds(
         np.where(is_density, lower, 0), np.where(is_density, upper, 1), relative, task.conlin

@@ -132,6 +132,15 @@ class SolverTable(Table):
     rtol: Annotated[float, number("from 1e-14 to 0.1", lambda v: 1e-14 <= v <= 0.1)] = 1e-5
     petsc: dict[str, str | bool | int | float] = {}
 
+    @property
+    def states_rtol(self) -> bool:
+        """Whether the user has chosen the accuracy, by `rtol` or among PETSc's options."""
+        return "rtol" in self.model_fields_set or bool(self.petsc)
+
+    def with_default_rtol(self, rtol: float) -> Self:
+        """The table with an `rtol` that does not count as stated."""
+        return self.model_construct(self.model_fields_set - {"rtol"}, **dict(self) | {"rtol": rtol})
+
 
 class VerifyTable(Table):
     """[verify]: the check on the fitted part."""

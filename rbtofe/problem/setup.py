@@ -168,7 +168,7 @@ def _with_defaults(
         domain = domain.model_copy(update={"discretization": "grid", "size": size})
     solver = spec.solver
     if for_part and is_fitted and "rtol" not in solver.model_fields_set:
-        solver = solver.model_copy(update={"rtol": _STEERING_RTOL})
+        solver = solver.with_default_rtol(_STEERING_RTOL)
     return spec.model_copy(update={"design": design, "domain": domain, "solver": solver})
 
 

@@ -13,6 +13,7 @@ from rbtofe.optimization.functions import Constraint, DesignFunction
 from rbtofe.optimization.guard import ComplianceGuard
 from rbtofe.optimization.objectives import ExpectedCompliance, Volume
 from rbtofe.optimization.task import Task
+from rbtofe.problem.pace import is_large, with_pace
 from rbtofe.problem.run_tables import OptimizeTable, SgdTable
 from rbtofe.problem.schema import Settings
 from rbtofe.reliability.quantiles.sampled import SampledQuantile
@@ -145,8 +146,12 @@ def _default_tolerance(model: Model[ElasticStructure], spec: Settings) -> float:
         staged = model.design.continuation.stages > 1
         return SETTINGS.tolerance_checked_truss if staged else SETTINGS.tolerance_truss
     tolerance = SETTINGS.tolerance_2d if model.structure.domain.dim == 2 else SETTINGS.tolerance_3d
-    for_part = model.design.projection and model.design.projection.sharpnesses != SHARPNESSES
-    return tolerance * (SETTINGS.part_factor if for_part else 1)
+    return tolerance * (SETTINGS.part_factor if _is_for_part(model) else 1)
+
+
+def _is_for_part(model: Model) -> bool:
+    projection = model.design.projection
+    return projection is not None and projection.sharpnesses != SHARPNESSES
 
 
 def build_task(model: Model[ElasticStructure], spec: Settings) -> Task:
@@ -169,6 +174,8 @@ def build_task(model: Model[ElasticStructure], spec: Settings) -> Task:
     tolerance = _default_tolerance(model, spec)
     task = create_task(model, table, spec.sgd, build_objective(model, spec), tolerance)
     task = replace(task, guard=_build_guard(model, table))
+    if is_large(model, spec):
+        task = with_pace(task, model, spec, _is_for_part(model))
     if any(isinstance(limit.responses[0], Stress) for limit in model.limits):
         task = replace(task, largest_move=SETTINGS.stress_move)
         initial = initial or (None if table.volume_fraction else SETTINGS.stress_start)

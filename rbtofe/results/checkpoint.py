@@ -19,7 +19,7 @@ from rbtofe.common.errors import InputError
 from rbtofe.common.exchange import AllToAll, fetch_rows, row_owners
 from rbtofe.common.parallel import Comm, from_root, on_root, share
 from rbtofe.results.folder import atomically
-from rbtofe.results.migration import from_format_1
+from rbtofe.results.migration import from_format_1, with_present_keys
 
 FORMAT = 2
 _MAGIC = b"rbtofe checkpoint "
@@ -94,7 +94,7 @@ def read_head(comm: Comm, path: Path) -> dict[str, Any]:
                 raise InputError(f"{path} is damaged. Add --force to start afresh.")
             file.seek(len(first))
             head = json.loads(file.readline()) | {"offset": file.tell()}
-        return from_format_1(head) if version == 1 else head
+        return with_present_keys(from_format_1(head) if version == 1 else head)
 
     return from_root(comm, read)
 

@@ -1,4 +1,4 @@
-"""Bring the head of a checkpoint of format 1 to format 2. Its table stays as it is.
+"""Bring the head of an older checkpoint to the present keys. Its table stays as it is.
 
 Format 1 named each object's class and attributes, and gave its arrays their columns in the order
 in which they were met. The names here are those of that format, and so never change.
@@ -77,6 +77,19 @@ def from_format_1(head: Head) -> Head:
         "unlisted": [] if "choices" in record else _UNLISTED,
         "whole_cell_loads": "exact" not in head,
     }
+
+
+def with_present_keys(head: Head) -> Head:
+    """A head of format 2, completed in place with the keys that it may lack."""
+    progress = head["state"]["dict"]["progress"]["dict"]
+    progress["stopping"]["dict"].setdefault("merits", _MISSING)
+    mma = progress["optimizer"]["dict"].get("mma", {}).get("dict", {})
+    if "secant" in mma:
+        # It held the sizes of the gradients' negative parts, which are all that MMA reads of them.
+        mma["last_slopes"] = slopes = mma.pop("secant")
+        if slopes is not None:
+            slopes["tuple"][1]["sign"] = -1
+    return head
 
 
 class _Converter:

@@ -9,6 +9,7 @@ A node of the tree is a number, a string, null, or an object with one of these k
 - "dict", "list" or "tuple": further nodes.
 - "array": a replicated array's values, beside its "shape" and "type".
 - "column": a distributed array's first column, beside its "layout" and its leading "shape".
+  A "sign" of −1 says that the columns hold its negative.
 - "missing": a value that an older format did not store.
 """
 
@@ -73,6 +74,7 @@ class Snapshots:
                 rows = self._rows[Layout(layout)]
                 columns = table[rows, first : first + int(np.prod(shape))]
                 values = np.ascontiguousarray(columns.T).reshape(*shape, len(rows))
+                values *= tree.get("sign", 1)
                 return Distributed(values, Layout(layout))
             case {"missing": _}:
                 return Missing.MISSING

@@ -1,0 +1,48 @@
+"""How exactly the loop solves for its designs. Nothing here is collective.
+
+The flexibility errs as the square of the solver's residual, and a gradient needs few digits. So
+solves may be loose while the design still moves by much more than they err.
+Final convergence, the part and the final check always get the full accuracy.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from rbtofe.optimization.stopping import StoppingCriterion
+from rbtofe.solvers.linear import LinearSolver
+
+
+@dataclass(frozen=True)
+class AccuracySettings:
+    """The relative residual of a solve, for an objective that changes by the fraction c a step.
+
+    Attributes:
+        loosest: Its cap, at which a gradient still has about two digits.
+        per_root_change: The residual over √c. The error of a response then stays a fixed small
+            share of c, so that it misleads neither the move limit nor the stopping rule.
+    """
+
+    loosest: float = 1e-2
+    per_root_change: float = 0.1
+
+
+SETTINGS = AccuracySettings()
+
+
+@dataclass(frozen=True)
+class SolveAccuracy:
+    """Sets the slack of a solver, whose own relative residual is `rtol`."""
+
+    solver: LinearSolver
+    rtol: float
+
+    @contextmanager
+    def loosened(self, stopping: StoppingCriterion) -> Iterator[None]:
+        """Within this, solves are as loose as the run's next iteration allows."""
+        residual = min(SETTINGS.loosest, SETTINGS.per_root_change * stopping.recent_change**0.5)
+        self.solver.slack = 1.0 if stopping.final else max(1.0, residual / self.rtol)
+        try:
+            yield
+        finally:
+            self.solver.slack = 1.0

@@ -1,0 +1,66 @@
+"""How patiently a problem is optimized. Nothing here is collective."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from rbtofe.model import Model
+from rbtofe.optimization.accuracy import SolveAccuracy
+from rbtofe.optimization.mma import BRISK
+from rbtofe.optimization.steps import SafeguardedMma
+from rbtofe.optimization.task import Task
+from rbtofe.problem.schema import Settings
+from rbtofe.responses.linear import LinearResponse
+from rbtofe.structures.elastic import ElasticStructure
+
+
+@dataclass(frozen=True)
+class PaceSettings:
+    """Which runs trade the last tenths of a percent for time, and how many tenths.
+
+    Attributes:
+        large_unknowns: The unknowns from which waiting is costly. A smaller problem converges in
+            well under a minute anyway.
+        open_budget: The `max_iterations` above which a run is meant to converge. A smaller budget
+            asks for just those iterations, as a comparison with another code does.
+        gain: The relative gain still to come at which a large run stops. It is well under 1%, since
+            the estimate can be short by a factor of two.
+        part_gain: The same for a design that a part is cut from. Moving the part's surface to its
+            aim changes more than that.
+    """
+
+    large_unknowns: int = 30_000
+    open_budget: int = 100
+    gain: float = 3e-3
+    part_gain: float = 1e-2
+
+
+SETTINGS = PaceSettings()
+
+
+def is_large(model: Model[ElasticStructure], spec: Settings) -> bool:
+    """Whether a continuum has so many unknowns that its iterations are worth saving."""
+    return spec.truss is None and model.structure.unknowns >= SETTINGS.large_unknowns
+
+
+def is_smooth(model: Model[ElasticStructure], spec: Settings) -> bool:
+    """Whether only compliances and displacements steer the design, by exact gradients.
+
+    Stresses and modes change their places from step to step, and depend on the finest details.
+    """
+    responses = (response for limit in model.limits for response in limit.responses)
+    is_linear = all(isinstance(response, LinearResponse) for response in responses)
+    return is_linear and spec.optimize.method != "sgd"
+
+
+def with_pace(task: Task, model: Model[ElasticStructure], spec: Settings, for_part: bool) -> Task:
+    """The task with looser solves, longer steps and an earlier stop, where each is in order."""
+    table, smooth = spec.optimize, is_smooth(model, spec)
+    if smooth and model.uncertainty.is_exact and not spec.solver.states_rtol:
+        task = replace(task, accuracy=SolveAccuracy(model.structure.solver, spec.solver.rtol))
+    if table.max_iterations <= SETTINGS.open_budget or table.method == "sgd":
+        return task
+    if smooth:
+        task = replace(task, optimizer=partial(SafeguardedMma, asymptotes=BRISK))
+    if table.tolerance is None:
+        task = replace(task, gain=SETTINGS.part_gain if for_part else SETTINGS.gain)
+    return task
