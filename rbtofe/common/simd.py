@@ -151,6 +151,48 @@ def zeros(_: Any, array: Any, width: Any) -> Any:
     return lanes(array, width), lambda context, *_: context.get_value_type(lanes)(None)
 
 
+def _shuffle(builder: Any, left: Any, right: Any, lanes: list[int]) -> Any:
+    """The given lanes of two vectors laid end to end."""
+    return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
+
+
+@extending.intrinsic
+def join(_: Any, left: Any, right: Any) -> Any:
+    """Two vectors end to end."""
+
+    def generate(_context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _shuffle(builder, *values, [*range(2 * left.width)])
+
+    return _Lanes(left.dtype, 2 * left.width)(left, right), generate
+
+
+@extending.intrinsic
+def split(_: Any, vector: Any) -> Any:
+    """The two halves of a vector."""
+    half = vector.width // 2
+    both = types.UniTuple(_Lanes(vector.dtype, half), 2)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        lanes = ([*range(start, start + half)] for start in (0, half))
+        halves = [_shuffle(builder, values[0], values[0], each) for each in lanes]
+        return context.make_tuple(builder, both, halves)
+
+    return both(vector), generate
+
+
+@extending.intrinsic(prefer_literal=True)
+def spread(_: Any, vector: Any, index: Any) -> Any:
+    """Each four lanes filled with their lane `index`, which is a constant."""
+    if not isinstance(index, types.IntegerLiteral):
+        return None
+    lanes = [lane - lane % 4 + index.literal_value for lane in range(vector.width)]
+
+    def generate(_context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _shuffle(builder, values[0], values[0], lanes)
+
+    return vector(vector, index), generate
+
+
 @extending.intrinsic
 def smaller(_: Any, left: Any, right: Any) -> Any:
     """The lesser of two vectors in each lane; the left one where the right is NaN."""

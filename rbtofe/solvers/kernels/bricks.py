@@ -9,14 +9,14 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.simd import aligned_zeros, entry, kernel, load, store, zeros
+from rbtofe.solvers.kernels import mirrored
 from rbtofe.solvers.kernels.blocks import BlockMatrix, add_block
 from rbtofe.solvers.kernels.elements import ElementMatrices, find_slots, node_pattern
+from rbtofe.solvers.kernels.mirrored import CORNERS
 from rbtofe.solvers.multigrid.grids import CoarseGrid
 
 _CHUNK = 64  # cells whose forces stay in the cache
 _ON_GRID_LINE = 1e-6  # how far rounding may have moved a node, in half steps of the grid
-# The corners of the unit cube, with x changing fastest.
-_CORNERS = np.arange(8)[:, None] >> np.arange(3) & 1
 
 
 def fills_grid(elements: ElementMatrices, grid: CoarseGrid) -> bool:
@@ -28,7 +28,7 @@ def fills_grid(elements: ElementMatrices, grid: CoarseGrid) -> bool:
     return bool(
         np.abs(2 * grid.places - half_steps).max() < _ON_GRID_LINE
         and np.isin(sides[7], (1, 2)).all()
-        and np.array_equal(sides, _CORNERS * sides[7])
+        and np.array_equal(sides, CORNERS * sides[7])
         and not np.any(half_steps % sides[7])
     )
 
@@ -52,11 +52,15 @@ class BrickOperator:
         self._single_scales: Floats = np.ones(len(cells))
         self._double_scales: Floats = self._single_scales
         matrix = elements.matrix(0)
+        self._product, table = mirrored.subtract_product, mirrored.mirror_table(matrix)
+        if table is None:
+            self._product, table = _subtract_product, matrix
         self._element = {
-            dtype: aligned_zeros((24, 24), dtype) for dtype in (np.float32, np.float64)
+            dtype: aligned_zeros(table.shape, dtype) for dtype in (np.float32, np.float64)
         }
         for copy in self._element.values():
-            copy[:] = matrix
+            copy[:] = table
+        self._chosen = self._every_cell = np.arange(len(cells), dtype=np.int32)
         self._element_row_sums = np.pad(np.abs(matrix).sum(axis=1).reshape(8, 3), ((0, 0), (0, 1)))
 
         # A cell's kind is its place in its grid cell, and which of its unknowns are fixed.
@@ -67,7 +71,7 @@ class BrickOperator:
         self._kind_matrices = aligned_zeros((len(first), 8, 8, 3, 3), np.float64)
         for blocks, cell in zip(self._kind_matrices, first, strict=True):
             local = np.round(2 * grid.places[cells[cell]]) / 2 - below[cell]
-            weights = np.prod(1 - np.abs(local[:, None] - _CORNERS), axis=2)
+            weights = np.prod(1 - np.abs(local[:, None] - CORNERS), axis=2)
             interpolation = np.kron(weights, np.eye(3)) * ~fixed[cells[cell]].reshape(24, 1)
             product = interpolation.T @ matrix @ interpolation
             blocks[:] = product.reshape(8, 3, 8, 3).transpose(0, 2, 3, 1)
@@ -80,7 +84,7 @@ class BrickOperator:
             order,
             kinds[order].astype(np.int32),
         )
-        keys = grid_cells[:, None] + np.ravel_multi_index(tuple(_CORNERS.T), tuple(grid.shape))
+        keys = grid_cells[:, None] + np.ravel_multi_index(tuple(CORNERS.T), tuple(grid.shape))
         nodes = np.where(np.isin(keys, grid.keys), np.searchsorted(grid.keys, keys), -1)
         self._grid_corners = nodes.astype(np.int32)
         self.coarse = BlockMatrix(node_pattern(self._grid_corners, len(grid.keys)))
@@ -100,31 +104,37 @@ class BrickOperator:
         """See `StiffnessOperator`."""
         self._double_scales = scales
 
+    def skip_below(self, least: float) -> None:
+        """Leave the cells whose s_e is under `least` out of the products and the row sums."""
+        every = self._every_cell
+        self._chosen = every[self._single_scales >= least] if least else every
+
     def subtract_product(self, x: Floats, y: Floats) -> None:
         """See `StiffnessOperator`."""
         scales = self._double_scales if x.dtype == np.float64 else self._single_scales
-        _subtract_product(self._element[x.dtype.type], self._cells, scales, x, y)
+        self._product(self._element[x.dtype.type], self._cells, self._chosen, scales, x, y)
 
     def row_sums(self) -> Floats:
         """See `StiffnessOperator`."""
         sums = np.zeros((1, self._count, 4), np.float32)
-        _add_row_sums(self._element_row_sums, self._cells, self._single_scales, sums)
+        _add_row_sums(self._element_row_sums, self._cells, self._chosen, self._single_scales, sums)
         return sums
 
 
 @kernel
 def _subtract_product(
-    element: Floats, cells: Indices, scales: Floats, x: Floats, y: Floats
+    element: Floats, cells: Indices, chosen: Indices, scales: Floats, x: Floats, y: Floats
 ) -> None:
-    """Subtract Σ s_e k x_e from y: compute the forces of a chunk of cells, then scatter them."""
+    """As `mirrored.subtract_product`, for any k: a chunk's forces are computed, then scattered."""
     loads, count, _ = x.shape
     forces = np.zeros(24 * _CHUNK + 8, x.dtype)
-    for start in range(0, len(cells), _CHUNK):
-        size = min(_CHUNK, len(cells) - start)
+    for start in range(0, len(chosen), _CHUNK):
+        size = min(_CHUNK, len(chosen) - start)
         for k in range(loads):
             # Two cells at a time share each read of the element matrix.
             for pair in range(0, size, 2):
-                one, two = start + pair, start + min(pair + 1, size - 1)
+                one = np.int64(chosen[start + pair])
+                two = np.int64(chosen[start + min(pair + 1, size - 1)])
                 a0, a1, a2 = zeros(x, 8), zeros(x, 8), zeros(x, 8)
                 b0, b1, b2 = zeros(x, 8), zeros(x, 8), zeros(x, 8)
                 for corner in range(8):
@@ -146,17 +156,21 @@ def _subtract_product(
                 store(forces, 24 * pair + 24, b0 * b)
                 store(forces, 24 * pair + 32, b1 * b)
                 store(forces, 24 * pair + 40, b2 * b)
-            for corner in range(8 * size):
-                place = 4 * (k * count + entry(cells, 8 * start + corner))
-                store(y, place, load(y, place, 4) - load(forces, 3 * corner, 4))
+            for at in range(size):
+                first = 8 * np.int64(entry(chosen, start + at))
+                for corner in range(8):
+                    place = 4 * (k * count + entry(cells, first + corner))
+                    store(y, place, load(y, place, 4) - load(forces, 24 * at + 3 * corner, 4))
 
 
 @kernel
-def _add_row_sums(element: Floats, cells: Indices, scales: Floats, sums: Floats) -> None:
+def _add_row_sums(
+    element: Floats, cells: Indices, chosen: Indices, scales: Floats, sums: Floats
+) -> None:
     """Add s_e times the absolute row sums of k, of shape (8, 4), to the corners of each cell."""
-    for cell in range(len(cells)):
+    for cell in chosen:
         for corner in range(8):
-            place = 4 * entry(cells, 8 * cell + corner)
+            place = 4 * entry(cells, 8 * np.int64(cell) + corner)
             store(sums, place, load(sums, place, 4) + load(element, 4 * corner, 4) * scales[cell])
 
 
