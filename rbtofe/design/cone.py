@@ -9,7 +9,7 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import require_memory
-from rbtofe.common.parallel import memory, offset
+from rbtofe.common.parallel import memory, offset, total
 from rbtofe.common.simd import entry, kernel
 from rbtofe.design.lattice import Convolution, lattice_spacing
 from rbtofe.design.neighbours import Neighbours
@@ -21,8 +21,8 @@ class ConeSettings:
     """How the cone filter stores its weights, and finds the cells of other ranks.
 
     Attributes:
-        pairs_per_point: The stored pairs that cost as much as one point of a Fourier transform.
-            With more pairs than that, the convolution is used.
+        weights_per_pair: The products in a convolution that cost as much as a stored pair of cells.
+            The convolution is used unless the cells fill too little of their box for that.
         bytes_per_pair: Twice the memory of a stored pair, which leaves room for the rest of the
             run.
         smooth_radius: The radius, in cells, from which the sum of the cone over a lattice is close
@@ -31,7 +31,7 @@ class ConeSettings:
             Wider bins make shorter requests, and longer answers.
     """
 
-    pairs_per_point: int = 30
+    weights_per_pair: int = 8
     bytes_per_pair: int = 24
     smooth_radius: int = 20
     bin_cells: int = 4
@@ -58,18 +58,18 @@ class ConeFilter:
         count = len(domain.midpoints)
         centres, numbers, owners = _reachable_cells(domain, radius)
         points = np.concatenate([domain.midpoints, centres])
-        neighbours = Neighbours(points, count, radius)
-        pairs = comm.allreduce(neighbours.estimate())
         self._multiply: Callable[[Floats], Floats] | None = None
         if (spacing := lattice_spacing(domain)) is not None:
             convolution = Convolution(points, count, spacing, radius)
-            if SETTINGS.pairs_per_point * comm.allreduce(convolution.size) < pairs:
+            work, pairs = total(comm, [convolution.work, count * convolution.neighbours / 2])
+            if work < SETTINGS.weights_per_pair * pairs:
                 self._multiply = convolution
                 needed = convolution.needed
         if self._multiply is None:
+            neighbours = Neighbours(points, count, radius)
             require_memory(
                 memory(comm),
-                pairs * SETTINGS.bytes_per_pair,
+                comm.allreduce(neighbours.estimate()) * SETTINGS.bytes_per_pair,
                 f"a cone filter of radius {radius:g}",
                 'Check its units, or set filter = "helmholtz".',
             )
@@ -133,6 +133,8 @@ def _reachable_cells(domain: Domain, radius: float) -> tuple[Floats, Indices, In
     curved or scattered part can hold the whole mesh.
     """
     comm, centres = domain.comm, domain.midpoints
+    if comm.size == 1:
+        return centres[:0], np.empty(0, np.int64), np.empty(0, np.int32)
     first = offset(comm, len(centres))
     width = max(
         radius, SETTINGS.bin_cells * domain.cell_size, 1e-6 * np.max(domain.upper - domain.lower)

@@ -10,10 +10,11 @@ import numpy as np
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import InputError, describe_point
 from rbtofe.common.parallel import total
+from rbtofe.geometry.cell_measures import cell_sides, measure_cells
 from rbtofe.geometry.cell_numbers import number_cells
 from rbtofe.geometry.mesh_data import REGULAR_SIMPLEX
 from rbtofe.geometry.nodes import Cells
-from rbtofe.geometry.reference import nodal_integrals, shape_functions
+from rbtofe.geometry.reference import shape_functions
 from rbtofe.geometry.simplices import Simplices
 
 _FLAT = 1e-12  # of the cube of its extent: a cell with less volume is flat
@@ -64,11 +65,9 @@ class Domain(Cells):
         self.lower = total(self.comm, self.coordinates.min(axis=0, initial=np.inf), MPI.MIN)
         self.upper = total(self.comm, self.coordinates.max(axis=0, initial=-np.inf), MPI.MAX)
 
-        corners = self.coordinates[self.cell_nodes]
-        self.midpoints = corners.mean(axis=1)
-        unsigned, signed = nodal_integrals(self.dim, corners)
-        self.volumes = unsigned.sum(axis=1)
-        self._refuse_flat_cells(np.ptp(corners, axis=1).max(axis=1), np.abs(signed.sum((1, 2))))
+        self.midpoints, self.volumes, signed = measure_cells(self.coordinates, self.cell_nodes)
+        extents = cell_sides(self.coordinates, self.cell_nodes).max(axis=1)
+        self._refuse_flat_cells(extents, np.abs(signed))
         per_cube = REGULAR_SIMPLEX[self.dim] if self.cell_nodes.shape[1] == self.dim + 1 else 1
         mean_log = total(self.comm, np.log(self.volumes / per_cube).sum()) / self.cell_count
         self.cell_size = float(np.exp(mean_log / self.dim))

@@ -8,6 +8,7 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.parallel import Comm, total
+from rbtofe.geometry.cell_measures import cell_sides
 from rbtofe.geometry.nearest import nearest_numbers
 
 # Its leading entries are a direction along which no two mirror images of a point tie.
@@ -96,7 +97,7 @@ class Cells(Nodes):
 
     def typical_sides(self) -> Floats:
         """The replicated extent of a typical cell along each axis: the geometric mean."""
-        logs = np.log(np.ptp(self.coordinates[self.cell_nodes], axis=1)).sum(axis=0)
+        logs = np.log(cell_sides(self.coordinates, self.cell_nodes)).sum(axis=0)
         return np.exp(total(self.comm, logs) / self.cell_count)
 
     def points_without_image(self, transform: Callable[[Floats], Floats]) -> Floats:
@@ -124,6 +125,6 @@ class Cells(Nodes):
 
     def _nearest_cells(self, points: Floats) -> Indices:
         """The number of the cell nearest to each point; −1 if farther than that cell is wide."""
-        extents = np.linalg.norm(np.ptp(self.coordinates[self.cell_nodes], axis=1), axis=1)
+        extents = np.linalg.norm(cell_sides(self.coordinates, self.cell_nodes), axis=1)
         nudged = points + _NUDGE * self.tolerance * GENERIC_DIRECTION[: self.dim]
         return nearest_numbers(self.comm, self.midpoints, self.cell_numbers, extents, nudged)

@@ -14,17 +14,22 @@ def _components(count: int, first: Indices, second: Indices) -> tuple[int, Indic
     return sparse.csgraph.connected_components(links, directed=False)
 
 
+def _join(count: int, cells: Indices) -> tuple[int, Indices]:
+    """The components of `count` nodes, as cells join them."""
+    return _components(count, np.repeat(cells[:, 0], cells.shape[1]), cells.ravel())
+
+
 def label_pieces(domain: Nodes) -> tuple[int, Indices]:
     """The number of pieces that share no node, and each local node's piece. Collective."""
     comm = domain.comm
     cells = domain.cell_nodes
     owned = domain.node_map.size_local
-    hubs = np.repeat(cells[:, 0], cells.shape[1])
-    count, labels = _components(len(domain.coordinates), hubs, cells.ravel())
+    count, labels = _join(len(domain.coordinates), cells)
     labels = labels + offset(comm, count)
     # A ghost node ties its local piece to the piece that its owner sees.
     at_owner = domain.with_ghosts(labels[:owned].astype(float)).astype(int)
-    ties = np.concatenate(comm.allgather(np.unique(np.column_stack([labels, at_owner]), axis=0)))
+    pairs = np.column_stack([labels[owned:], at_owner[owned:]])
+    ties = np.concatenate(comm.allgather(np.unique(pairs, axis=0)))
     pieces, merged = _components(comm.allreduce(count), ties[:, 0], ties[:, 1])
     return pieces, merged[labels]
 
@@ -47,9 +52,7 @@ def faces_of(domain: Domain) -> Nodes:
 def joined_to(links: Nodes, cells: Mask, seeds: Mask) -> Mask:
     """A mask of the `cells` that reach one of `seeds` through cells sharing a node. Collective."""
     rows = links.cell_nodes
-    chosen_rows = links.cell_nodes[cells]
-    hubs = np.repeat(chosen_rows[:, 0], chosen_rows.shape[1])
-    labels = _components(len(links.coordinates), hubs, chosen_rows.ravel())[1][rows[:, 0]]
+    labels = _join(len(links.coordinates), rows[cells])[1][rows[:, 0]]
     reached = cells & seeds
     before = -1
     while (count := links.comm.allreduce(int(reached.sum()))) > before:

@@ -5,6 +5,7 @@ import numpy as np
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import InputError, describe_point
 from rbtofe.common.parallel import warn
+from rbtofe.geometry.cell_measures import bound_cells
 from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.reference import pull_back
 
@@ -22,14 +23,13 @@ def locate_point(domain: Domain, point: Floats) -> tuple[Indices, Floats]:
         raise InputError(
             f"the point has {len(point)} coordinates, but the domain is {domain.dim}D."
         )
-    corners = domain.coordinates[domain.cell_nodes]
-    low, high = corners.min(axis=1), corners.max(axis=1)
+    low, high = bound_cells(domain.coordinates, domain.cell_nodes)
     margin = _MARGIN * (high - low)
     near = np.flatnonzero(np.all((low - margin <= point) & (point <= high + margin), axis=1))
     offer = (np.inf, 0, domain.comm.rank)
     best = 0
     if len(near):
-        values, outside = pull_back(corners[near], point)
+        values, outside = pull_back(domain.coordinates[domain.cell_nodes[near]], point)
         outside = outside.round(_DIGITS)
         order = domain.cell_numbers[near]
         best = np.lexsort((order, outside))[0]

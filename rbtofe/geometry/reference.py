@@ -28,6 +28,12 @@ def shape_functions(dim: int, corners: int, points: Floats) -> tuple[Floats, Flo
     return table[0], table[1:].transpose(1, 0, 2)
 
 
+def gauss_rule(dim: int, corners: int) -> tuple[Floats, Floats, Floats]:
+    """The weights of a rule that is exact for N_i det J, and `shape_functions` at its points."""
+    points, weights = basix.make_quadrature(SHAPES[dim, corners], 3 if corners > dim + 1 else 1)
+    return np.asarray(weights), *shape_functions(dim, corners, np.asarray(points))
+
+
 def nodal_integrals(dim: int, corners: Floats) -> tuple[Floats, Floats]:
     """∫ N_i dS and ∫ N_i n dS over entities, given their (entities, corners, space) coordinates.
 
@@ -37,14 +43,9 @@ def nodal_integrals(dim: int, corners: Floats) -> tuple[Floats, Floats]:
     count, per_entity, space = corners.shape
     if dim == 0:
         return np.ones((count, 1)), np.zeros((count, 1, space))
-    points, weights = basix.make_quadrature(
-        SHAPES[dim, per_entity], 3 if per_entity > dim + 1 else 1
-    )
     unsigned = np.zeros((count, per_entity))
     oriented = np.zeros((count, per_entity, 1 if dim == space else space))
-    for weight, values, gradients in zip(
-        weights, *shape_functions(dim, per_entity, points), strict=True
-    ):
+    for weight, values, gradients in zip(*gauss_rule(dim, per_entity), strict=True):
         tangents = gradients @ corners
         if dim == space:
             jacobian = np.linalg.det(tangents)[:, None]

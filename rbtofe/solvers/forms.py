@@ -38,8 +38,13 @@ class FormKernel:
         self._form = compiled = compile_form(form)
         points = compiled.mesh.geometry.x
         owned = compiled.mesh.topology.index_map(compiled.mesh.topology.dim).size_local
-        self.cell_nodes = _align_bricks(points, compiled.mesh.geometry.dofmaps[0][:owned])
-        first, self.shape_of = _find_shapes(points, self.cell_nodes)
+        cells = compiled.mesh.geometry.dofmaps[0][:owned]
+        if _are_translates(points, cells):
+            self.cell_nodes = _align_translates(points, cells)
+            first, self.shape_of = np.arange(len(cells[:1])), np.zeros(len(cells), np.int32)
+        else:
+            self.cell_nodes = _align_bricks(points, cells)
+            first, self.shape_of = _find_shapes(points, self.cell_nodes)
         self.outlines = _outlines(points, self.cell_nodes[first])
 
     def __call__(self, outlines: Floats) -> Floats:
@@ -102,7 +107,8 @@ def tabulate_elements(form: ufl.Form) -> ElementMatrices:
 
 
 def _outlines(points: Floats, cells: Indices) -> Floats:
-    return points[cells] - points[cells[:, :1]]
+    corners = points.take(cells, axis=0)
+    return corners - corners[:, :1]
 
 
 def _align_bricks(points: Floats, cells: Indices) -> Indices:
@@ -121,16 +127,29 @@ def _align_bricks(points: Floats, cells: Indices) -> Indices:
     return cells
 
 
+def _align_translates(points: Floats, cells: Indices) -> Indices:
+    """As `_align_bricks`, for cells that are all turned as the first is."""
+    corners = np.arange(cells.shape[1])
+    order = _align_bricks(points[cells[0]], corners[None])[0] if len(cells) else corners
+    return np.require(cells if (order == corners).all() else cells[:, order], requirements="CW")
+
+
+def _are_translates(points: Floats, cells: Indices) -> bool:
+    """Whether each cell is the first one moved, corner for corner."""
+    first = _outlines(points, cells[:1])
+    return all(
+        np.abs(_outlines(points, cells[start : start + _CHUNK]) - first).max()
+        <= _SAME_SHAPE * np.abs(first).max()
+        for start in range(0, len(cells), _CHUNK)
+    )
+
+
 def _find_shapes(points: Floats, cells: Indices) -> tuple[Indices, Indices]:
     """The first cell of each shape, and each cell's shape."""
     chunks = [cells[start : start + _CHUNK] for start in range(0, len(cells), _CHUNK)]
-    first_outline = _outlines(points, cells[:1])
-    size = np.abs(first_outline).max(initial=0)
-    if all(
-        np.abs(_outlines(points, chunk) - first_outline).max() <= _SAME_SHAPE * size
-        for chunk in chunks
-    ):
-        return np.arange(len(first_outline)), np.zeros(len(cells), np.int32)
+    size = np.abs(_outlines(points, cells[:1])).max(initial=0)
+    if _are_translates(points, cells):
+        return np.arange(len(cells[:1])), np.zeros(len(cells), np.int32)
     rounded = np.concatenate(
         [
             np.round(_outlines(points, chunk)[:, 1:] / (_SAME_SHAPE * size)).astype(int)

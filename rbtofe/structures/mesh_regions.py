@@ -176,6 +176,10 @@ def _within(
     """
     rows = domain.entity_nodes(among.dim, among.entities)
     slack = domain.tolerance
+    for border in (each for each in borders if each.thin):
+        on_border = border.distance(domain.coordinates) <= slack
+        kept = np.flatnonzero(on_border[rows[:, 0]])  # which leaves few for the test of all nodes
+        rows, among = rows[kept], Region(among.dim, among.entities[kept])
     near, uncut = np.ones(len(rows), bool), np.ones(len(rows), bool)
     for border in borders:
         distances = border.distance(domain.coordinates)[rows]

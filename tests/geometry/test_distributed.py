@@ -3,9 +3,11 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from rbtofe import InputError
-from rbtofe.geometry.box import box_data
+from rbtofe.geometry.box import _bisect
 from rbtofe.geometry.regions import outer_facets, select_cells, select_region
 from rbtofe.geometry.sources import create_box, read_domain
 from rbtofe.structures.nodal_loads import nodal_measure
@@ -47,9 +49,26 @@ def test_each_rank_makes_its_share_of_dolfinxs_box(cell_type):
     corners = [np.zeros(len(sides)), np.array(sides, float)]
     theirs = type(domain)(create(MPI.COMM_SELF, corners, counts, dolfinx.mesh.to_type(cell_type)))
     assert gathered(domain, domain.midpoints) == pytest.approx(gathered(theirs, theirs.midpoints))
-    assert len(box_data(WORLD, sides, counts, cell_type).cells) < domain.cell_count / WORLD.size + 6
+    for each in (domain, theirs):
+        geometry = each.mesh.geometry
+        each.corners = gathered(each, geometry.input_global_indices[each.cell_nodes])
+    assert np.array_equal(domain.corners, theirs.corners)
+    owned = domain.coordinates[: domain.node_map.size_local]
+    assert np.array_equal(domain.with_ghosts(owned), domain.coordinates)
+    assert WORLD.allreduce(len(outer_facets(domain))) == len(outer_facets(theirs))
     finer = create_box(WORLD, sides, counts, cell_type, refine=1)
     assert finer.cell_count == domain.cell_count * 2**domain.dim
+
+
+@given(st.lists(st.integers(1, 9), min_size=2, max_size=3), st.integers(1, 40))
+def test_the_blocks_fill_the_box_and_leave_no_rank_empty(counts, ranks):
+    ranks, covered = min(ranks, np.prod(counts)), np.zeros(counts)
+    blocks = _bisect(np.zeros(len(counts), int), np.array(counts), ranks)
+    for low, high in blocks:
+        assert (low < high).all()
+        covered[tuple(map(slice, low, high))] += 1
+    assert len(blocks) == ranks
+    assert (covered == 1).all()
 
 
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
