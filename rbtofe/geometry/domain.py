@@ -15,7 +15,6 @@ from rbtofe.geometry.cell_numbers import number_cells
 from rbtofe.geometry.mesh_data import REGULAR_SIMPLEX
 from rbtofe.geometry.nodes import Cells
 from rbtofe.geometry.reference import shape_functions
-from rbtofe.geometry.simplices import Simplices
 
 _FLAT = 1e-12  # of the cube of its extent: a cell with less volume is flat
 _TANGLED = 0.9  # a cell is tangled where |∫ det J| is below this share of ∫ |det J|
@@ -44,7 +43,6 @@ class Domain(Cells):
         mesh: The DOLFINx mesh.
         groups: The regions under each physical group's name and number; None where the group
             is not part of the mesh.
-        skin: The replicated surface of a box or a file, before any refinement.
         stated_volume: See `MeshData`.
         curved_edges: See `MeshData`.
     """
@@ -57,7 +55,6 @@ class Domain(Cells):
         owned = slice(cells.size_local)
         super().__init__(mesh.comm, geometry.index_map(), points, geometry.dofmaps[0][owned])
         self.groups: dict[str, list[Region | None]] = {}
-        self.skin: Simplices | None = None
         self.stated_volume: float | None = None
         self.curved_edges: Floats | None = None
         self.cell_count = cells.size_global

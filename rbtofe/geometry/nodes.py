@@ -10,6 +10,7 @@ from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.parallel import Comm, total
 from rbtofe.geometry.cell_measures import cell_sides
 from rbtofe.geometry.nearest import nearest_numbers
+from rbtofe.geometry.simplices import Simplices
 
 # Its leading entries are a direction along which no two mirror images of a point tie.
 GENERIC_DIRECTION = 1 / np.sqrt([1, 3, 7])
@@ -25,7 +26,10 @@ class Nodes:
         node_map: The DOLFINx index map of the nodes.
         coordinates: The coordinates of the local nodes, of shape (nodes, dim).
         cell_nodes: The local nodes of each owned cell.
+        skin: The replicated surface of a box or a mesh file, before any refinement.
     """
+
+    skin: Simplices | None = None
 
     def __init__(self, comm: Comm, node_map: Any, coordinates: Floats, cell_nodes: Indices) -> None:
         self.comm = comm

@@ -1,4 +1,7 @@
-"""Pictures through PyVista. Runs in a process of its own, without MPI."""
+"""The pictures that need labels, tubes or a cut through cells, by PyVista.
+
+This runs in a process of its own, without MPI.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,8 +11,10 @@ import pyvista
 
 from rbtofe.common.arrays import Floats
 from rbtofe.results.folder import atomically
+from rbtofe.results.portrait import SETTINGS as PORTRAIT
+from rbtofe.results.portrait import picture_size
 from rbtofe.results.surface import Surface
-from rbtofe.results.vtk import to_grid
+from rbtofe.results.vtu import vtk_cells
 from rbtofe.structures.gathered import GatheredDesign, Glyphs
 
 _STEEL = "lightsteelblue"
@@ -17,39 +22,23 @@ _STEEL = "lightsteelblue"
 
 @dataclass(frozen=True)
 class PictureSettings:
-    """The proportions of the pictures. They are chosen by eye, and affect no result.
+    """Further proportions. Like those of `PortraitSettings`, they are chosen by eye, and affect no result.
 
     Attributes:
-        width: In pixels.
-        aspect_3d: The height over the width of a 3D view.
-        least_aspect: The same for a slender 2D domain, so that labels still fit.
-        view: The direction from which a 3D design is seen.
-        margin: The size of a 2D view over that of the design.
-        setup_margin: The same with room for arrows and labels.
+        setup_margin: The size of a 2D view over that of the design, with room for arrows and labels.
         low_height: A 3D design is low if its height is under this share of its diagonal.
         low_zoom: A low design leaves room for this zoom.
         tall_zoom: Any other needs this one to fit.
-        part_zoom: A further zoom on a low part, which has no outline of the domain round it.
-        outline_angle: The least fold of an edge that is drawn, in degrees.
-        shading_angle: The least fold of a part's edge that is shaded as sharp, in degrees.
         arrow_length: As a share of the diagonal.
         most_bars: More would take long to draw, and be too thin to see.
         bar_radius: The radius of the thickest bar, as a share of the diagonal.
         bar_radius_per_side: The most that it may be of the shortest side.
     """
 
-    width: int = 1200
-    aspect_3d: float = 0.7
-    least_aspect: float = 0.2
-    view: tuple[float, float, float] = (0.6, -1, 0.6)
-    margin: float = 1.06
     setup_margin: float = 1.45
     low_height: float = 0.55
     low_zoom: float = 1.1
     tall_zoom: float = 0.95
-    part_zoom: float = 1.25
-    outline_angle: float = 30
-    shading_angle: float = 42
     arrow_length: float = 0.08
     most_bars: int = 20_000
     bar_radius: float = 0.01
@@ -60,30 +49,11 @@ SETTINGS = PictureSettings()
 
 
 def draw_design(path: Path, design: GatheredDesign) -> None:
-    """A 2D design in grey levels, a 3D one cut at half its peak, or bars drawn to size."""
-    grid = to_grid(design)
+    """A 3D design cut at half its peak, or bars drawn to size."""
+    grid = _to_grid(design)
     plotter = _create_plotter(grid)
-    _PAINTERS[design.shape](plotter, design, grid)
+    (_paint_lines if design.shape == "interval" else _paint_volumes)(plotter, design, grid)
     _save(plotter, grid, path)
-
-
-def draw_part(path: Path, surface: Surface, flat: bool) -> None:
-    """The surface of design.stl, with its sharp edges."""
-    points, triangles = surface.points, surface.triangles
-    if flat:
-        triangles = triangles[(points[triangles, 2] > 0).all(axis=1)]
-        points = points * [1, 1, 0]
-    part = pyvista.PolyData.from_regular_faces(points, triangles)
-    plotter = _create_plotter(part, edges=flat)
-    look = {
-        "smooth_shading": True,
-        "split_sharp_edges": True,
-        "feature_angle": SETTINGS.shading_angle,
-        "specular": 0.25,
-    }
-    plotter.add_mesh(part, color=_STEEL, lighting=not flat, **look)
-    plotter.enable_anti_aliasing("ssaa")
-    _save(plotter, part, path, closer=SETTINGS.part_zoom)
 
 
 def draw_setup(
@@ -97,7 +67,7 @@ def draw_setup(
 
     The `outline` of a true shape takes the place of the cells'.
     """
-    grid = to_grid(design)
+    grid = _to_grid(design)
     boundary = (
         grid
         if outline is None
@@ -128,12 +98,6 @@ def draw_setup(
     _save(plotter, grid, path, margin=SETTINGS.setup_margin)
 
 
-def _paint_areas(plotter: pyvista.Plotter, design: GatheredDesign, grid: pyvista.DataSet) -> None:
-    """The density in grey levels."""
-    shading = {"cmap": "gray_r", "clim": (0, 1), "lighting": False, "show_scalar_bar": False}
-    plotter.add_mesh(grid, scalars="density", **shading)
-
-
 def _paint_volumes(plotter: pyvista.Plotter, design: GatheredDesign, grid: pyvista.DataSet) -> None:
     """The material above half of the peak density."""
     nodal = grid.cell_data_to_point_data()
@@ -159,42 +123,34 @@ def _paint_lines(plotter: pyvista.Plotter, design: GatheredDesign, grid: pyvista
     plotter.add_points(design.points, color="grey", point_size=2)
 
 
-_PAINTERS = {
-    "interval": _paint_lines,
-    "triangle": _paint_areas,
-    "quadrilateral": _paint_areas,
-    "tetrahedron": _paint_volumes,
-    "hexahedron": _paint_volumes,
-}
+def _to_grid(design: GatheredDesign) -> pyvista.UnstructuredGrid:
+    kind, cells = vtk_cells(design)
+    grid = pyvista.UnstructuredGrid({kind: cells}, design.points)
+    for name, values in design.fields.items():
+        grid.cell_data[name] = values
+    return grid
 
 
-def _create_plotter(grid: pyvista.DataSet, edges: bool = True) -> pyvista.Plotter:
-    width, height, depth = np.ptp(grid.points, axis=0)
-    aspect = SETTINGS.aspect_3d if depth else np.clip(height / width, SETTINGS.least_aspect, 1)
-    pixels = [SETTINGS.width, int(SETTINGS.width * aspect)]
-    plotter = pyvista.Plotter(off_screen=True, window_size=pixels)
+def _create_plotter(grid: pyvista.DataSet) -> pyvista.Plotter:
+    plotter = pyvista.Plotter(off_screen=True, window_size=[*picture_size(grid.points)])
     plotter.set_background("white")
     lines = grid.extract_feature_edges(
-        SETTINGS.outline_angle, non_manifold_edges=False, manifold_edges=False
+        PORTRAIT.outline_angle, non_manifold_edges=False, manifold_edges=False
     )
-    if edges and lines.n_cells:
+    if lines.n_cells:
         plotter.add_mesh(lines, color="grey", line_width=1.5)
     return plotter
 
 
 def _save(
-    plotter: pyvista.Plotter,
-    grid: pyvista.DataSet,
-    path: Path,
-    margin: float = SETTINGS.margin,
-    closer: float = 1.0,
+    plotter: pyvista.Plotter, grid: pyvista.DataSet, path: Path, margin: float = PORTRAIT.margin
 ) -> None:
     """Aim the camera at `grid`, and write the picture whole or not at all."""
     width, height, depth = np.ptp(grid.points, axis=0)
     if depth:
-        plotter.view_vector(SETTINGS.view, viewup=(0, 0, 1))
+        plotter.view_vector(PORTRAIT.view, viewup=(0, 0, 1))
         is_low = depth < SETTINGS.low_height * np.linalg.norm([width, height, depth])
-        plotter.camera.zoom(SETTINGS.low_zoom * closer if is_low else SETTINGS.tall_zoom)
+        plotter.camera.zoom(SETTINGS.low_zoom if is_low else SETTINGS.tall_zoom)
     else:
         plotter.view_xy()
         plotter.enable_parallel_projection()

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from rbtofe.common.arrays import Floats
+from rbtofe.results import charts
 from rbtofe.results.folder import HISTORY, atomically
 from rbtofe.results.history import FIXED_COLUMNS
 from rbtofe.results.rule_wording import describe_rules
@@ -150,8 +151,6 @@ def _picture(path: Path) -> Iterator[str]:
 
 
 def _limits(summary: dict[str, Any], samples: Mapping[str, tuple[Floats, Floats]]) -> Iterator[str]:
-    from rbtofe.results import charts  # matplotlib is slow to load, and rank 0 alone needs it
-
     for name, entry in named_entries(summary).items():
         if name in samples or entry["importance"]:
             yield f"<h2>Limit: {escape(name)}</h2>"
@@ -176,8 +175,6 @@ def _limits(summary: dict[str, Any], samples: Mapping[str, tuple[Floats, Floats]
 
 
 def _history(path: Path) -> Iterator[str]:
-    from rbtofe.results import charts
-
     if path.exists():
         with path.open(newline="", encoding="utf-8") as file:
             names, *rows = csv.reader(file)

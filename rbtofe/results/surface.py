@@ -11,6 +11,7 @@ and VTK's surface then has triangles without area and edges that over two triang
 
 import logging
 from dataclasses import dataclass
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -77,7 +78,7 @@ class Surface:
     points: Floats
     triangles: Indices
 
-    @property
+    @cached_property
     def volume(self) -> float:
         """The volume that the triangles enclose."""
         if not len(self.triangles):
@@ -109,8 +110,9 @@ class Surface:
             return True
         rounded = self.points.astype(np.float32)
         shift = np.abs(rounded - self.points).max() / np.ptp(self.points, axis=0).max()
-        distinct, before = (len(np.unique(points, axis=0)) for points in (rounded, self.points))
-        return bool(shift <= SETTINGS.rounding and distinct == before)
+        order = np.lexsort(rounded.T)
+        merged, same = (np.diff(each[order], axis=0) == 0 for each in (rounded, self.points))
+        return bool(shift <= SETTINGS.rounding and same[merged.all(axis=1)].all())
 
 
 def surface_of_mesh(mesh: Simplices, thickness: float) -> tuple[Surface, Indices]:
@@ -136,10 +138,10 @@ def enclose(design: GatheredDesign, volume: float, thickness: float) -> Surface:
 
     Brent's method finds the level at which the surface encloses `volume`.
     """
-    contouring = _Contouring(design, thickness)
+    contour = cache(_Contouring(design, thickness).surface)
 
     def surplus(level: float) -> float:
-        return contouring.surface(level).volume / volume - 1
+        return contour(level).volume / volume - 1
 
     level = 0.5
     if abs(first := surplus(level)) > SETTINGS.volume_tolerance:
@@ -149,7 +151,7 @@ def enclose(design: GatheredDesign, volume: float, thickness: float) -> Surface:
             if first * surplus(end) < 0
             else end
         )
-    return contouring.surface(level)
+    return contour(level)
 
 
 class _Contouring:
@@ -208,13 +210,15 @@ class _Contouring:
         heights = np.where(
             self._kept, np.maximum(self._values - level, SETTINGS.margin), self._values - level
         )
+        inside = heights > 0
         pairs = [np.empty((0, 3, 2), int)]
         behind = [np.empty(0, int)]
         for simplices, table in ((self._inner, _CUT), (self._skin[:, :3], _CLIPPED)):
-            inside = heights[simplices] > 0
+            counts = sum(inside.view(np.int8).take(corner) for corner in simplices.T)
             for count, pattern in table.items():
-                chosen = inside.sum(axis=1) == count
-                rows = np.take_along_axis(simplices[chosen], np.argsort(~inside[chosen], axis=1), 1)
+                chosen = np.flatnonzero(counts == count)
+                rows = simplices[chosen]
+                rows = np.take_along_axis(rows, np.argsort(~inside[rows], axis=1), 1)
                 for triangle in pattern if len(rows) else ():
                     pairs.append(rows[:, [[int(end) for end in name] for name in triangle.split()]])
                     behind.append(rows[:, 0] if table is _CUT else self._skin[chosen, -1])

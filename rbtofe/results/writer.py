@@ -17,10 +17,12 @@ from rbtofe.geometry.simplices import Simplices
 from rbtofe.model import Model
 from rbtofe.results.deck import write_deck
 from rbtofe.results.glyphs import find_glyphs
+from rbtofe.results.portrait import draw_plane_design, draw_plane_part, draw_surface
 from rbtofe.results.report import write_report
 from rbtofe.results.scene import rule_colours, scene
 from rbtofe.results.summary import Summary
 from rbtofe.results.surface import Surface, enclose, surface_of_mesh, surface_of_part
+from rbtofe.results.vtu import write_design_vtu, write_part_vtu
 from rbtofe.structures.elastic import ElasticStructure
 from rbtofe.structures.gathered import GatheredDesign, GatheredModes, GatheredPart, Mode
 from rbtofe.uncertainty.manufacturing.harm import HarmMap
@@ -46,7 +48,7 @@ def write_design(
 
     def write() -> None:
         if design is not None:
-            call_isolated("rbtofe.results.vtk", "write_design", folder / "design.vtu", design)
+            write_design_vtu(folder / "design.vtu", design)
 
     on_root(structure.comm, write)
     return design
@@ -58,7 +60,7 @@ def write_part(comm: Comm, folder: Path, part: GatheredPart | None, problem: Sum
     def write() -> None:
         assert part is not None
         write_deck(folder / "part.inp", part, problem)
-        call_isolated("rbtofe.results.vtk", "write_part", folder / "part.vtu", part)
+        write_part_vtu(folder / "part.vtu", part)
 
     on_root(comm, write)
 
@@ -98,14 +100,24 @@ def write_presentation(
             surface.write_stl(folder / "design.stl")
             modes = modes if cell_modes is None else _on_surface(cell_modes, surface)
             colours |= _harm_colours(harms, surface) | rule_colours(surface, offending)
-        picture = folder / "design.png"
-        if part is not None:
-            draw(MPI.COMM_SELF, "draw_part", picture, surface, flat)
-        elif design is not None:
-            draw(MPI.COMM_SELF, "draw_design", picture, design)
+        _draw_result(folder / "design.png", structure, design if part is None else None, surface)
         write_report(folder, summary, samples, scene(design, surface, colours, modes, glyphs, flat))
 
     on_root(structure.comm, write)
+
+
+def _draw_result(
+    path: Path, structure: ElasticStructure, design: GatheredDesign | None, surface: Surface | None
+) -> None:
+    """Draw the cells of a `design`, or without one a part's surface. Not collective."""
+    if design is not None and design.shape in ("triangle", "quadrilateral"):
+        draw_plane_design(path, design)
+    elif surface is not None and structure.domain.dim == 2:
+        draw_plane_part(path, surface)
+    elif surface is not None:
+        draw_surface(path, surface, design and structure.body.nodes.skin)
+    elif design is not None:
+        draw(MPI.COMM_SELF, "draw_design", path, design)
 
 
 def _surface(
@@ -160,7 +172,7 @@ def _on_surface(found: GatheredModes, surface: Surface) -> list[Mode]:
 
 
 def draw(comm: Comm, function: str, path: Path, *arguments: object) -> None:
-    """Make one of the pictures from rank 0's arguments, or warn."""
+    """Make one of PyVista's pictures from rank 0's arguments, or warn."""
 
     def attempt() -> None:
         try:

@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 import pytest
 import pyvista
+from PIL import Image
 
 import rbtofe
 from rbtofe.common.isolated import call_isolated
@@ -17,7 +18,7 @@ SAMPLES = ROOT / "tests" / "formats" / "1"
 
 
 @pytest.fixture
-def no_picture(monkeypatch):
+def no_opengl(monkeypatch):
     def fail(module, *arguments, **options):
         if module.endswith("pictures"):
             raise ChildProcessError("no EGL")
@@ -30,7 +31,7 @@ def no_picture(monkeypatch):
     "cell_type", [*CELL_TYPES[:3], pytest.param(CELL_TYPES[3], marks=pytest.mark.ranks)]
 )
 @pytest.mark.slow
-def test_the_files_hold_the_design_even_without_a_picture(cell_type, folder, no_picture):
+def test_the_files_hold_the_design_even_without_opengl(cell_type, folder, no_opengl):
     overrides = {
         "optimize.max_iterations": 2,
         "limit": {"a": {"response": "compliance", "max": 200}},
@@ -38,7 +39,8 @@ def test_the_files_hold_the_design_even_without_a_picture(cell_type, folder, no_
     problem = rbtofe.load(everything_random(cell_type), overrides | {"correlation": None})
     summary = rbtofe.optimize(problem, folder).summary
     assert json.loads((folder / "summary.json").read_text()) == summary
-    assert any("no design.png" in warning for warning in summary["warnings"])
+    with Image.open(folder / "design.png") as picture:
+        assert 0.05 < (np.array(picture.convert("L")) < 250).mean() < 0.95
 
     grid = pyvista.read(folder / "design.vtu").compute_cell_sizes()
     sizes = grid.cell_data["Area" if cell_type in CELL_TYPES[:2] else "Volume"]
@@ -51,7 +53,7 @@ def test_the_files_hold_the_design_even_without_a_picture(cell_type, folder, no_
         assert again["limits"]["a"]["at_mean"] == pytest.approx(summary["limits"]["a"]["at_mean"])
 
 
-def test_the_history_grows_as_the_run_goes_and_names_stay_text(tmp_path, no_picture):
+def test_the_history_grows_as_the_run_goes_and_names_stay_text(tmp_path, no_opengl):
     def count_rows(row):
         assert len((tmp_path / "history.csv").read_text().splitlines()) == row.number + 1
 
@@ -67,7 +69,7 @@ def test_the_history_grows_as_the_run_goes_and_names_stay_text(tmp_path, no_pict
 
 
 @pytest.mark.ranks
-def test_a_result_is_kept_unless_forced_and_even_then_until_the_input_is_good(folder, no_picture):
+def test_a_result_is_kept_unless_forced_and_even_then_until_the_input_is_good(folder, no_opengl):
     rbtofe.assess(rbtofe.load(beam()), 1, out=folder)
     before = (folder / "summary.json").read_text()
     with pytest.raises(rbtofe.InputError, match="already holds a result"):
@@ -129,10 +131,21 @@ def test_a_design_written_in_parallel_alone_is_assessed_on_any_ranks(cell_type, 
         rbtofe.assess(rbtofe.load(problem.tables, {"domain.box.0": 2.1}), folder)
 
 
-def test_a_very_large_design_is_not_gathered_unless_asked(tmp_path, monkeypatch, no_picture):
+def test_a_very_large_design_is_not_gathered_unless_asked(tmp_path, monkeypatch, no_opengl):
     monkeypatch.setattr("rbtofe.structures.continuum._MOST_GATHERED_CELLS", 100)
     summary = rbtofe.assess(rbtofe.load(beam()), 1, out=tmp_path).summary
     assert "output.vtu = true" in summary["warnings"][0]
     assert not (tmp_path / "design.vtu").exists()
     rbtofe.assess(rbtofe.load(beam(output={"vtu": True})), 1, out=tmp_path, force=True)
     assert (tmp_path / "design.vtu").exists()
+
+
+def test_a_picture_that_needs_opengl_is_left_out_with_a_warning(tmp_path, no_opengl):
+    overrides = {"optimize.max_iterations": 1, "output.part": False}
+    problem = rbtofe.load(
+        everything_random("hexahedron"),
+        overrides | {"correlation": None, "limit": {"a": {"response": "compliance", "max": 200}}},
+    )
+    summary = rbtofe.optimize(problem, tmp_path).summary
+    assert any("no design.png" in warning for warning in summary["warnings"])
+    assert (tmp_path / "report.html").exists()
