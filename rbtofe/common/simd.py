@@ -18,7 +18,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import event
+from numba.core import cgutils, event
 from numpy.typing import DTypeLike
 
 from rbtofe.common.arrays import Floats
@@ -159,6 +159,32 @@ def smaller(_: Any, left: Any, right: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", values[1], values[0]), values[1], values[0])
 
     return left(left, right), generate
+
+
+@extending.intrinsic
+def magnitude(_: Any, vector: Any) -> Any:
+    """The absolute value in each lane."""
+
+    def generate(_context: Any, builder: Any, _: Any, values: Any) -> Any:
+        kind, name = values[0].type, f"llvm.fabs.v{vector.width}f{vector.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        return builder.call(function, values)
+
+    return vector(vector), generate
+
+
+@extending.intrinsic(prefer_literal=True)
+def pick(_: Any, vector: Any, order: Any) -> Any:
+    """A vector of another's lanes, which a constant string names by hexadecimal digits."""
+    if not isinstance(order, types.StringLiteral):
+        return None
+    chosen = [int(digit, 16) for digit in order.literal_value]
+
+    def generate(_context: Any, builder: Any, _: Any, values: Any) -> Any:
+        mask = ir.VectorType(ir.IntType(32), len(chosen))(chosen)
+        return builder.shuffle_vector(values[0], values[0], mask)
+
+    return _Lanes(vector.dtype, len(chosen))(vector, order), generate
 
 
 def _define(operators: tuple[Callable[..., Any], ...], instruction: str) -> None:

@@ -114,7 +114,8 @@ class LinearSolver:
     def _start(self, name: str, rtol: float, user_options: Mapping[str, object]) -> None:
         """Create the backend for a method's name."""
         # Options beyond the KSP's own address a matrix or a preconditioner of PETSc's.
-        matrix_free = self._system.elements.block == 3 and all(
+        block = self._system.elements.block
+        matrix_free = (block == 3 or (block == 2 and not self._system.quadratic)) and all(
             key.startswith("ksp_") for key in user_options
         )
         self._backend: SolverBackend = (

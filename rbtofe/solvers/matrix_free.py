@@ -1,8 +1,8 @@
 """Multigrid-preconditioned CG for all loads at once, without a PETSc matrix of K.
 
-PETSc's KSP calls the product and the cycle through shell objects. It sees one block-diagonal
-system, diag(K, …, K): a vector holds each load's owned unknowns in turn. So every pass over the
-mesh, every message and every reduction serves all loads.
+The iteration is that of `conjugate_gradients`. A user who sets options of PETSc's KSP gets that
+instead. It calls the product and the cycle through shell objects, and sees one block-diagonal
+system, diag(K, …, K): a vector holds each load's owned unknowns in turn.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
+from rbtofe.solvers.conjugate_gradients import conjugate_gradients
 from rbtofe.solvers.krylov import CG, KrylovSolver
 from rbtofe.solvers.multigrid.finest import FinestLevel
 from rbtofe.solvers.system import LinearSystem
@@ -33,20 +34,13 @@ class _ShellContext:
     shape: tuple[int, int]
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        # Numba compiles once more for read-only arrays, so every input is made one.
-        self.action(_read_only(x.array_r.reshape(self.shape)), y.array.reshape(self.shape))
+        self.action(x.array_r.reshape(self.shape), y.array.reshape(self.shape))
 
     apply = mult
 
 
-def _read_only(array: Floats) -> Floats:
-    view = array.view()
-    view.flags.writeable = False
-    return view
-
-
 class MatrixFreeSolver:
-    """A `SolverBackend` for three unknowns at a node.
+    """A `SolverBackend` for two or three unknowns at a node.
 
     Args:
         system: The element matrices and supports.
@@ -61,6 +55,7 @@ class MatrixFreeSolver:
     ) -> None:
         self._comm = system.comm
         self._load_count = 0
+        self._by_petsc = bool(user_options)
         self.krylov = KrylovSolver(system.comm, rtol)
         try:
             self.krylov.configure(
@@ -78,8 +73,8 @@ class MatrixFreeSolver:
         self.assemble(np.ones(len(system.elements.cell_nodes)))
         with suppress(SolverError):  # the first solve meets it again, and has a fallback
             self.prepare()
-            zero = self.multiply(np.zeros((1, 3 * system.node_map.size_local)))
-            self._level.precondition(_read_only(zero), zero)
+            free = ~system.fixed[: system.node_map.size_local].reshape(1, -1)
+            conjugate_gradients(self._comm, self._level, 1.0 * free, 0.0 * free, 0.0, 2)
 
     def assemble(self, scales: Floats) -> None:
         """See `SolverBackend`."""
@@ -95,18 +90,22 @@ class MatrixFreeSolver:
 
     def multiply(self, displacements: Floats) -> Floats:
         """See `SolverBackend`."""
-        forces = np.empty_like(displacements)
-        self._level.multiply(_read_only(displacements), forces)
+        forces = np.empty(displacements.shape)
+        self._level.multiply(displacements, forces)
         return forces
 
     def precondition(self, forces: Floats) -> Floats:
         """See `SolverBackend`."""
-        displacements = np.empty_like(forces)
-        self._level.precondition(_read_only(forces), displacements)
+        displacements = np.empty(forces.shape)
+        self._level.precondition(forces, displacements)
         return displacements
 
     def solve(self, loads: Floats, displacements: Floats, rtol: float) -> int:
         """See `SolverBackend`."""
+        if not self._by_petsc:
+            return len(loads) * conjugate_gradients(
+                self._comm, self._level, loads, displacements, rtol, _MAX_ITERATIONS
+            )
         ksp = self.krylov.ksp
         if len(loads) != self._load_count:
             self._resize(loads.shape)

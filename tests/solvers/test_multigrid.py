@@ -13,7 +13,8 @@ from rbtofe.geometry.simplices import Simplices
 from rbtofe.geometry.sources import create_box, read_domain
 from rbtofe.solvers.assembled import AssembledSolver
 from rbtofe.solvers.forms import tabulate_elements
-from rbtofe.solvers.kernels.bricks import BrickOperator, fills_grid
+from rbtofe.solvers.kernels.bricks import BrickOperator
+from rbtofe.solvers.kernels.lattice import fills_grid
 from rbtofe.solvers.kernels.transfer import Transfer
 from rbtofe.solvers.kernels.unstructured import UnstructuredOperator
 from rbtofe.solvers.matrix_free import MatrixFreeSolver

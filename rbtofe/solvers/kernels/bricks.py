@@ -9,40 +9,21 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.simd import aligned_zeros, entry, kernel, load, store, zeros
-from rbtofe.solvers.kernels.blocks import BlockMatrix, add_block
-from rbtofe.solvers.kernels.elements import ElementMatrices, find_slots, node_pattern
-from rbtofe.solvers.multigrid.grids import CoarseGrid
+from rbtofe.solvers.kernels.elements import ElementMatrices
+from rbtofe.solvers.kernels.lanes import Lanes
+from rbtofe.solvers.kernels.lattice import Lattice, LatticeProduct
+from rbtofe.solvers.kernels.rectangles import paired_columns, subtract_plane_product
+from rbtofe.solvers.kernels.transfer import CoarseGrid, Transfer
 
 _CHUNK = 64  # cells whose forces stay in the cache
-_ON_GRID_LINE = 1e-6  # how far rounding may have moved a node, in half steps of the grid
-# The corners of the unit cube, with x changing fastest.
-_CORNERS = np.arange(8)[:, None] >> np.arange(3) & 1
-
-
-def fills_grid(elements: ElementMatrices, grid: CoarseGrid) -> bool:
-    """Whether all cells are equal bricks that span a grid cell, or half of one, along each axis."""
-    if len(elements.halves) != 1 or elements.cell_nodes.shape[1] != 8:
-        return False
-    half_steps = np.round(2 * grid.places)
-    sides = half_steps[elements.cell_nodes[0]] - half_steps[elements.cell_nodes[0, 0]]
-    return bool(
-        np.abs(2 * grid.places - half_steps).max() < _ON_GRID_LINE
-        and np.isin(sides[7], (1, 2)).all()
-        and np.array_equal(sides, _CORNERS * sides[7])
-        and not np.any(half_steps % sides[7])
-    )
 
 
 class BrickOperator:
-    """A `StiffnessOperator` for a mesh that `fills_grid`.
-
-    The coarse operator is Σ s_e P_eᵀ k P_e, where P_e interpolates from the corners of a grid cell
-    to the free unknowns of a brick in it. Only a few kinds of P_e occur, so their products are
-    tabulated once.
+    """A `StiffnessOperator` for a mesh that `fills_grid`: of bricks, or of rectangles in 2D.
 
     Args:
         elements: The one shared k, and the owned cells.
-        fixed: The unknowns held at zero, of shape (local nodes, 3).
+        fixed: The unknowns held at zero, of shape (local nodes, dim).
         grid: The first background grid.
     """
 
@@ -51,50 +32,34 @@ class BrickOperator:
         self._count = len(fixed)
         self._single_scales: Floats = np.ones(len(cells))
         self._double_scales: Floats = self._single_scales
-        matrix = elements.matrix(0)
+        self._lattice = Lattice.create(elements, fixed, grid)
+        matrix, plane = self._lattice.matrix, elements.block == 2
+        self._product = subtract_plane_product if plane else _subtract_product
+        columns = paired_columns(matrix) if plane else matrix
         self._element = {
-            dtype: aligned_zeros((24, 24), dtype) for dtype in (np.float32, np.float64)
+            dtype: aligned_zeros(columns.shape, dtype) for dtype in (np.float32, np.float64)
         }
         for copy in self._element.values():
-            copy[:] = matrix
-        self._element_row_sums = np.pad(np.abs(matrix).sum(axis=1).reshape(8, 3), ((0, 0), (0, 1)))
+            copy[:] = columns
+        sums = np.abs(matrix).sum(axis=1).reshape(cells.shape[1], -1)
+        self._element_row_sums = Lanes(elements.block).of_unknowns(sums)
+        self._coarsenings = [LatticeProduct(self._lattice, grid)]
+        self.coarse = self._coarsenings[0].coarse
 
-        # A cell's kind is its place in its grid cell, and which of its unknowns are fixed.
-        below, offsets = np.divmod(np.round(2 * grid.places[cells[:, 0]]).astype(int), 2)
-        fixed_bits = fixed @ np.array([1, 2, 4], np.int32)
-        codes = offsets @ [1, 2, 4] + sum(fixed_bits[cells[:, a]] << 3 * (a + 1) for a in range(8))
-        _, first, kinds = np.unique(codes, return_index=True, return_inverse=True)
-        self._kind_matrices = aligned_zeros((len(first), 8, 8, 3, 3), np.float64)
-        for blocks, cell in zip(self._kind_matrices, first, strict=True):
-            local = np.round(2 * grid.places[cells[cell]]) / 2 - below[cell]
-            weights = np.prod(1 - np.abs(local[:, None] - _CORNERS), axis=2)
-            interpolation = np.kron(weights, np.eye(3)) * ~fixed[cells[cell]].reshape(24, 1)
-            product = interpolation.T @ matrix @ interpolation
-            blocks[:] = product.reshape(8, 3, 8, 3).transpose(0, 2, 3, 1)
-
-        grid_cells = np.ravel_multi_index(tuple(below.T), tuple(grid.shape))
-        order = np.argsort(grid_cells, kind="stable").astype(np.int32)
-        grid_cells, starts = np.unique(grid_cells[order], return_index=True)
-        self._bricks_by_grid_cell = (
-            np.append(starts, len(cells)),
-            order,
-            kinds[order].astype(np.int32),
-        )
-        keys = grid_cells[:, None] + np.ravel_multi_index(tuple(_CORNERS.T), tuple(grid.shape))
-        nodes = np.where(np.isin(keys, grid.keys), np.searchsorted(grid.keys, keys), -1)
-        self._grid_corners = nodes.astype(np.int32)
-        self.coarse = BlockMatrix(node_pattern(self._grid_corners, len(grid.keys)))
-        self._slots = find_slots(self._grid_corners, self.coarse.starts, self.coarse.columns)
+    def coarsen_twice(self, grid: CoarseGrid, transfer: Transfer) -> LatticeProduct:
+        """See `StiffnessOperator`."""
+        self._coarsenings[0].drop_double()
+        self._coarsenings.append(LatticeProduct(self._lattice, grid))
+        del self._lattice
+        return self._coarsenings[1]
 
     def update(self, scales: Floats) -> None:
         """See `StiffnessOperator`."""
         self._single_scales = scales
         self._double_scales = scales
-        coarse = self.coarse
-        coarse.double[:] = 0
-        target = (self._grid_corners, self._slots, coarse.starts, coarse.double)
-        _coarsen(self._kind_matrices, *self._bricks_by_grid_cell, scales, *target)
-        coarse.update_single()
+        for product in self._coarsenings:
+            product.scales = scales
+        self._coarsenings[0].update()
 
     def rescale(self, scales: Floats) -> None:
         """See `StiffnessOperator`."""
@@ -103,7 +68,7 @@ class BrickOperator:
     def subtract_product(self, x: Floats, y: Floats) -> None:
         """See `StiffnessOperator`."""
         scales = self._double_scales if x.dtype == np.float64 else self._single_scales
-        _subtract_product(self._element[x.dtype.type], self._cells, scales, x, y)
+        self._product(self._element[x.dtype.type], self._cells, scales, x, y)
 
     def row_sums(self) -> Floats:
         """See `StiffnessOperator`."""
@@ -153,42 +118,8 @@ def _subtract_product(
 
 @kernel
 def _add_row_sums(element: Floats, cells: Indices, scales: Floats, sums: Floats) -> None:
-    """Add s_e times the absolute row sums of k, of shape (8, 4), to the corners of each cell."""
+    """Add s_e times the absolute row sums of k, of shape (corners, 4), to the corners of each cell."""
     for cell in range(len(cells)):
-        for corner in range(8):
-            place = 4 * entry(cells, 8 * cell + corner)
+        for corner in range(cells.shape[1]):
+            place = 4 * entry(cells, cells.shape[1] * cell + corner)
             store(sums, place, load(sums, place, 4) + load(element, 4 * corner, 4) * scales[cell])
-
-
-@kernel
-def _coarsen(
-    matrices: Floats,
-    firsts: Indices,
-    cells: Indices,
-    kinds: Indices,
-    scales: Floats,
-    nodes: Indices,
-    slots: Indices,
-    starts: Indices,
-    values: Floats,
-) -> None:
-    """Add Σ s_e P_eᵀ k P_e over the bricks of each grid cell to the coarse blocks in `values`.
-
-    The bricks of grid cell g are `cells[firsts[g]:firsts[g + 1]]`. Each kind's product has 64
-    blocks, or 576 entries, in `matrices`.
-    """
-    summed = np.empty((64, 3, 3))
-    for grid_cell in range(len(nodes)):
-        for part in range(0, 576, 32):
-            low, high = zeros(values, 16), zeros(values, 16)
-            for at in range(firsts[grid_cell], firsts[grid_cell + 1]):
-                place, scale = 576 * entry(kinds, at) + part, entry(scales, entry(cells, at))
-                low += load(matrices, place, 16) * scale
-                high += load(matrices, place + 16, 16) * scale
-            store(summed, part, low)
-            store(summed, part + 16, high)
-        for a in range(8):
-            for b in range(8):
-                if nodes[grid_cell, a] >= 0 and nodes[grid_cell, b] >= 0:
-                    place = starts[nodes[grid_cell, a]] + slots[grid_cell, a, b]
-                    add_block(values, place, summed, 8 * a + b, 1.0)

@@ -4,12 +4,27 @@ Since Pᵀ(Σ A_r)P = Σ PᵀA_rP, each rank r coarsens its own part A_r without
 `MatPtAP` needs the matrix summed over the ranks, and P repeated for each component.
 """
 
+from typing import Protocol
+
 import numpy as np
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.simd import entry, inline, kernel, store, zeros
 from rbtofe.solvers.kernels.blocks import BlockMatrix, add_block
 from rbtofe.solvers.kernels.transfer import Rows, Transfer
+
+
+class CoarseProduct(Protocol):
+    """Keeps the operator of a coarse level up to date.
+
+    Attributes:
+        coarse: This rank's part of that operator.
+    """
+
+    coarse: BlockMatrix
+
+    def update(self) -> None:
+        """Recompute `coarse` from the finer operator."""
 
 
 class GalerkinProduct:
@@ -21,16 +36,16 @@ class GalerkinProduct:
 
     def __init__(self, fine: BlockMatrix, transfer: Transfer) -> None:
         self._fine = fine
-        self._transfer = transfer
+        self._rows = (transfer.children(), transfer.parents)
         pattern = transfer.pattern()
-        self.coarse = BlockMatrix(pattern.T.tocsr() @ fine.pattern() @ pattern)
+        self.coarse = BlockMatrix(pattern.T.tocsr() @ fine.pattern() @ pattern, fine.block)
 
     def update(self) -> None:
         """Recompute `coarse` from the present values of A."""
         fine, coarse = (
             (matrix.starts, matrix.columns, matrix.double) for matrix in (self._fine, self.coarse)
         )
-        _multiply(fine, self._transfer.children, self._transfer.parents, coarse)
+        _multiply(fine, *self._rows, coarse)
         self.coarse.update_single()
 
 
@@ -40,10 +55,10 @@ def _multiply(fine: Rows, children: Rows, parents: Rows, coarse: Rows) -> None:
 
     A row is made in two steps that stay in the cache: a row of PᵀA, and then that row times P.
     """
-    count = len(fine[0]) - 1
+    count, size = len(fine[0]) - 1, fine[2].shape[1]
     # The row of PᵀA has a slot for each fine node that it reaches.
     slot_of, nodes = np.full(count, -1, np.int32), np.empty(count, np.int32)
-    sums, block_of = np.empty((count, 3, 3)), np.empty(len(coarse[0]) - 1, np.int64)
+    sums, block_of = np.empty((count, size, size)), np.empty(len(coarse[0]) - 1, np.int64)
     for row in range(len(block_of)):
         used = 0
         for at in range(children[0][row], children[0][row + 1]):
@@ -68,6 +83,9 @@ def _multiply(fine: Rows, children: Rows, parents: Rows, coarse: Rows) -> None:
 
 @inline
 def _clear(values: Floats, block: int) -> None:
-    """Set one 3×3 block to zero."""
-    store(values, 9 * block, zeros(values, 8))
-    store(values, 9 * block + 8, zeros(values, 1))
+    """Set one block to zero."""
+    if values.shape[1] == 2:
+        store(values, 4 * block, zeros(values, 4))
+    else:
+        store(values, 9 * block, zeros(values, 8))
+        store(values, 9 * block + 8, zeros(values, 1))

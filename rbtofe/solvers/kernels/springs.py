@@ -3,9 +3,11 @@
 import numpy as np
 
 from rbtofe.common.arrays import Floats, Mask
+from rbtofe.solvers.kernels.blocks import BlockMatrix
 from rbtofe.solvers.kernels.bricks import BrickOperator
 from rbtofe.solvers.kernels.elements import Springs
-from rbtofe.solvers.kernels.transfer import Transfer
+from rbtofe.solvers.kernels.galerkin import CoarseProduct, GalerkinProduct
+from rbtofe.solvers.kernels.transfer import CoarseGrid, Transfer
 from rbtofe.solvers.kernels.unstructured import UnstructuredOperator
 
 
@@ -27,19 +29,20 @@ class OperatorWithSprings:
         self.coarse = elements.coarse
         self._springs = UnstructuredOperator(springs, fixed, transfer)
         self._spring_scales = springs.apply_moduli
-        count = len(self.coarse.starts)
-        spring_keys, all_keys = (
-            np.repeat(np.arange(count - 1), np.diff(matrix.starts)) * count + matrix.columns
-            for matrix in (self._springs.coarse, self.coarse)
-        )
-        self._spring_blocks = np.searchsorted(all_keys, spring_keys)
+        self._sum = _Sum(self.coarse, self._springs.coarse)
+
+    def coarsen_twice(self, grid: CoarseGrid, transfer: Transfer) -> CoarseProduct:
+        """See `StiffnessOperator`."""
+        product = self._elements.coarsen_twice(grid, transfer)
+        if isinstance(product, GalerkinProduct):  # it starts from `coarse`, which has the springs
+            return product
+        return _ProductWithSprings(product, self._springs.coarsen_twice(grid, transfer))
 
     def update(self, scales: Floats) -> None:
         """See `StiffnessOperator`."""
         self._elements.update(scales)
         self._springs.update(self._spring_scales(scales))
-        self.coarse.double[self._spring_blocks] += self._springs.coarse.double
-        self.coarse.single[self._spring_blocks] = self.coarse.double[self._spring_blocks]
+        self._sum.add()
 
     def rescale(self, scales: Floats) -> None:
         """See `StiffnessOperator`."""
@@ -54,3 +57,34 @@ class OperatorWithSprings:
     def row_sums(self) -> Floats:
         """See `StiffnessOperator`."""
         return self._elements.row_sums() + self._springs.row_sums()
+
+
+class _ProductWithSprings:
+    """The `CoarseProduct` of K + S, from those of K and of S."""
+
+    def __init__(self, elements: CoarseProduct, springs: CoarseProduct) -> None:
+        self._products = (elements, springs)
+        self.coarse = elements.coarse
+        self._sum = _Sum(self.coarse, springs.coarse)
+
+    def update(self) -> None:
+        for product in self._products:
+            product.update()
+        self._sum.add()
+
+
+class _Sum:
+    """Adds a matrix to another whose pattern holds its own."""
+
+    def __init__(self, whole: BlockMatrix, part: BlockMatrix) -> None:
+        self._whole, self._part = whole, part
+        count = len(whole.starts) - 1
+        rows = np.flatnonzero(np.diff(part.starts))
+        blocks, owners = whole.blocks_of(rows)
+        wanted, wanting = part.blocks_of(rows)
+        keys = owners * count + whole.columns[blocks]
+        self._blocks = blocks[np.searchsorted(keys, wanting * count + part.columns[wanted])]
+
+    def add(self) -> None:
+        self._whole.double[self._blocks] += self._part.double
+        self._whole.single[self._blocks] = self._whole.double[self._blocks]

@@ -4,6 +4,8 @@ from typing import Protocol
 
 from rbtofe.common.arrays import Floats
 from rbtofe.solvers.kernels.blocks import BlockMatrix
+from rbtofe.solvers.kernels.galerkin import CoarseProduct
+from rbtofe.solvers.kernels.transfer import CoarseGrid, Transfer
 
 
 class StiffnessOperator(Protocol):
@@ -15,6 +17,9 @@ class StiffnessOperator(Protocol):
 
     coarse: BlockMatrix
 
+    def coarsen_twice(self, grid: CoarseGrid, transfer: Transfer) -> CoarseProduct:
+        """The product for the second level. From then on `coarse` may lack double precision."""
+
     def update(self, scales: Floats) -> None:
         """Set the scales s_e of the owned cells, and recompute `coarse`."""
 
@@ -25,4 +30,4 @@ class StiffnessOperator(Protocol):
         """Subtract K x from y in their precision. The fixed unknowns of y become meaningless."""
 
     def row_sums(self) -> Floats:
-        """An upper bound on Σ_j |K_ij| for each unknown i, as a nodal vector with k = 1."""
+        """An upper bound on Σ_j |K_ij| for each unknown i, as a nodal vector of one group."""

@@ -1,4 +1,4 @@
-"""K assembled in 3×3 blocks on each rank, for cells that differ. Nothing here is collective.
+"""K assembled in blocks on each rank, for cells that differ. Nothing here is collective.
 
 A node of a tetrahedral mesh has about 15 blocks, and 22 cells round it. Reading the blocks is less
 work than visiting the cells, and summing them costs little, as no other rank takes part.
@@ -11,7 +11,7 @@ from rbtofe.common.simd import entry, kernel
 from rbtofe.solvers.kernels.blocks import BlockMatrix, add_block
 from rbtofe.solvers.kernels.elements import ElementMatrices, find_slots, node_pattern
 from rbtofe.solvers.kernels.galerkin import GalerkinProduct
-from rbtofe.solvers.kernels.transfer import Transfer
+from rbtofe.solvers.kernels.transfer import CoarseGrid, Transfer
 
 
 class UnstructuredOperator:
@@ -19,17 +19,22 @@ class UnstructuredOperator:
 
     Args:
         elements: The k_e of the owned cells.
-        fixed: The unknowns held at zero, of shape (local nodes, 3).
+        fixed: The unknowns held at zero, of shape (local nodes, block).
         transfer: The interpolation from the first coarse level.
     """
 
     def __init__(self, elements: ElementMatrices, fixed: Mask, transfer: Transfer) -> None:
         self._elements = elements
         self._free = 1.0 - fixed
-        self._matrix = matrix = BlockMatrix(node_pattern(elements.cell_nodes, len(fixed)))
+        pattern = node_pattern(elements.cell_nodes, len(fixed))
+        self._matrix = matrix = BlockMatrix(pattern, elements.block)
         self._slots = find_slots(elements.cell_nodes, matrix.starts, matrix.columns)
         self._product = GalerkinProduct(matrix, transfer)
         self.coarse = self._product.coarse
+
+    def coarsen_twice(self, grid: CoarseGrid, transfer: Transfer) -> GalerkinProduct:
+        """See `StiffnessOperator`."""
+        return GalerkinProduct(self.coarse, transfer)
 
     def update(self, scales: Floats) -> None:
         """See `StiffnessOperator`."""
@@ -43,7 +48,8 @@ class UnstructuredOperator:
         matrix.double[:] = 0
         cells = (elements.halves, elements.shape_of, elements.cell_nodes, scales, self._slots)
         _add_halves(*cells, matrix.starts, matrix.double)
-        _add_transpose(matrix.starts, matrix.columns, self._free, matrix.double)
+        components = tuple(range(matrix.block))  # a tuple's length is a constant to the compiler
+        _add_transpose(matrix.starts, matrix.columns, self._free, matrix.double, components)
 
     def subtract_product(self, x: Floats, y: Floats) -> None:
         """See `StiffnessOperator`."""
@@ -77,7 +83,7 @@ def _add_halves(
 
 
 @kernel
-def _add_transpose(starts: Indices, columns: Indices, free: Floats, values: Floats) -> None:
+def _add_transpose(starts: Indices, columns: Indices, free: Floats, values: Floats, components: tuple[int, ...]) -> None:
     """Turn H into H + Hᵀ, with zeros in the rows and columns of fixed unknowns."""
     # Rows ascend, so the blocks left of the diagonal come up in the order they are stored in.
     mirrors = starts[:-1].copy()
@@ -86,8 +92,8 @@ def _add_transpose(starts: Indices, columns: Indices, free: Floats, values: Floa
             column = columns[block]
             mirror = mirrors[column]
             mirrors[column] += 1
-            for j in range(3):
-                for i in range(j + 1 if column == row else 3):
+            for j in range(len(components)):
+                for i in range(j + 1 if column == row else len(components)):
                     value = values[block, j, i] + values[mirror, i, j]
                     value *= free[row, i] * free[column, j]
                     values[block, j, i] = values[mirror, i, j] = value

@@ -19,6 +19,7 @@ from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import SolverError
 from rbtofe.common.parallel import Comm
 from rbtofe.solvers.kernels.blocks import BlockMatrix
+from rbtofe.solvers.kernels.lanes import Lanes
 from rbtofe.solvers.kernels.transfer import CoarseGrid
 
 # Relative. Grid nodes that barely touch the mesh can depend on each other, or reach only fixed
@@ -37,6 +38,7 @@ class BandedSolver:
     def __init__(self, comm: Comm, grid: CoarseGrid, matrix: BlockMatrix) -> None:
         self._comm = comm
         self._matrix = matrix
+        self._lanes = Lanes(block := matrix.block)
         keys = np.unique(np.concatenate(comm.allgather(grid.keys)))
         local = np.searchsorted(keys, grid.keys)
         count = len(keys)
@@ -51,8 +53,8 @@ class BandedSolver:
         numbers, width = _narrowest_order(places, *ends)
         self._count = count
         self._nodes = numbers[local]
-        self.entries = 3 * count * (3 * width + 3)
-        self.operations = self.entries * (3 * width + 3)
+        self.entries = block * count * block * (width + 1)
+        self.operations = self.entries * block * (width + 1)
 
         # This rank's half, in the order of elimination, ends with the separator.
         separator = width if comm.size > 1 and count > 3 * width else 0
@@ -65,32 +67,32 @@ class BandedSolver:
             )
         self._half = half
         size = len(range(count)[half])
-        self._interior_count = size - separator
-        self._band_shape = (3 * size, 3 * width + 3)
+        self._interior = block * (size - separator)
+        self._band_shape = (block * size, block * (width + 1))
         separator_nodes = np.arange(separator)[:: self._direction, None]
-        self._separator = (3 * separator_nodes + np.arange(3)).ravel()
+        self._separator = (block * separator_nodes + np.arange(block)).ravel()
 
         first, second = (
             numbers[end] if self._direction == 1 else ~numbers[end] % count for end in ends
         )
         self._in_half = np.maximum(first, second) < size
-        row = 3 * first[self._in_half, None, None] + np.arange(3)
-        column = 3 * second[self._in_half, None, None] + np.arange(3)[:, None]
+        row = block * first[self._in_half, None, None] + np.arange(block)
+        column = block * second[self._in_half, None, None] + np.arange(block)[:, None]
         self._band_entries = np.minimum(row, column) * self._band_shape[1] + np.abs(row - column)
         self._factor = self._separator_factor = np.empty(0, np.float32)
 
     def update(self) -> None:
         """Factorize for new values of the matrix."""
-        blocks = np.zeros((len(self._in_half), 3, 3))
+        blocks = np.zeros((len(self._in_half), *self._matrix.double.shape[1:]))
         band = np.zeros(self._band_shape)
         blocks[self._links] = self._matrix.double[self._lower]
         self._comm.Allreduce(MPI.IN_PLACE, blocks)
         band.ravel()[self._band_entries] = blocks[self._in_half]
         band[:, 0] = band[:, 0] * (1 + _DIAGONAL_SHIFT) + (band[:, 0] == 0)
-        block = _band_to_dense(band[3 * self._interior_count :])
+        block = _band_to_dense(band[self._interior :])
         factor, failed = linalg.lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
         if len(self._separator):
-            tail = factor.T[3 * self._interior_count :]
+            tail = factor.T[self._interior :]
             block_factor = _band_to_dense(tail)
             # Each half has taken its part from the separator's own stiffness, which counts once.
             part = block_factor @ block_factor.T - (block + np.tril(block, -1).T) / 2
@@ -106,22 +108,27 @@ class BandedSolver:
 
     def solve(self, forces: Floats, displacements: Floats) -> None:
         """See `MultigridLevel`."""
-        values = np.zeros((len(forces), self._count, 3), np.float32)
-        values[:, self._nodes] = forces[:, :, :3]
+        values = np.zeros((len(forces), self._count, 4), np.float32)
+        values[:, self._nodes] = forces
         self._comm.Allreduce(MPI.IN_PLACE, values)
-        values[:, self._half][:, self._interior_count :] /= 2
-        columns = self._substitute(values[:, self._half].reshape(len(forces), -1).T, "N")
+        half = np.ascontiguousarray(values[:, self._half])
+        rows = np.empty((len(half) * self._lanes.loads, self._band_shape[0]))
+        self._lanes.collect(half, rows)
+        rows[:, self._interior :] /= 2
+        columns = self._substitute(rows.T, "N")
         if len(self._separator):
-            tail = columns[3 * self._interior_count :]
+            tail = columns[self._interior :]
             condensed = self._sum_halves(tail[self._separator])
             solved = linalg.lapack.spotrs(self._separator_factor, condensed, lower=True)[0]
             tail[:] = solved[self._separator]
-        values[:] = 0
-        values[:, self._half] = self._substitute(columns, "T").T.reshape(len(forces), -1, 3)
+        columns = self._substitute(columns, "T")
+        columns[self._interior :] /= 2
+        self._lanes.spread(columns.T, half)
         if len(self._separator):
-            values[:, self._half][:, self._interior_count :] /= 2
-            values = self._sum_halves(values)
-        displacements[:, :, :3] = values[:, self._nodes]
+            values[:] = 0
+            values[:, self._half] = half
+            half = self._sum_halves(values)
+        np.take(half, self._nodes, axis=1, out=displacements)
 
     def _substitute(self, columns: Floats, transposed: str) -> Floats:
         return linalg.lapack.stbtrs(self._factor, columns, uplo="L", trans=transposed)[0]

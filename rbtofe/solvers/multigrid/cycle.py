@@ -3,7 +3,7 @@
 PETSc's PCMG does the same in `pcmg`, but needs assembled matrices, and works in one precision.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -13,7 +13,7 @@ from rbtofe.common.arrays import Floats
 from rbtofe.common.parallel import Comm
 from rbtofe.common.simd import kernel
 from rbtofe.solvers.kernels.blocks import BlockMatrix
-from rbtofe.solvers.kernels.galerkin import GalerkinProduct
+from rbtofe.solvers.kernels.galerkin import CoarseProduct, GalerkinProduct
 from rbtofe.solvers.kernels.transfer import CoarseGrid, Transfer
 from rbtofe.solvers.multigrid.coarsest import BandedSolver
 from rbtofe.solvers.multigrid.shared_nodes import SharedNodes
@@ -58,6 +58,8 @@ class CycleSettings:
 
 SETTINGS = CycleSettings()
 
+type Coarsening = Callable[[CoarseGrid, Transfer], CoarseProduct]
+
 
 class MultigridLevel(Protocol):
     """An approximate inverse of one level's operator A: a cycle from that level down."""
@@ -81,6 +83,7 @@ def create_level(
     matrix: BlockMatrix,
     coarser_grids: Iterator[CoarseGrid],
     mesh_nodes: int,
+    coarsen: Coarsening | None = None,
 ) -> MultigridLevel:
     """The level for a grid: a direct solve if that costs little beside the mesh, or else a cycle.
 
@@ -90,6 +93,7 @@ def create_level(
         matrix: This rank's part of its operator.
         coarser_grids: The grids after it.
         mesh_nodes: The mesh's nodes on all ranks, by which costs are judged.
+        coarsen: Makes the next grid's operator, if that is not to be the product with `matrix`.
     """
     shared = SharedNodes(comm, grid.keys)
     nodes_per_rank = mesh_nodes / comm.size
@@ -104,7 +108,7 @@ def create_level(
         if direct.operations <= max_operations and direct.entries <= max_entries:
             shared.destroy()
             return direct
-    return SmoothedLevel(comm, shared, matrix, coarser_grids, mesh_nodes)
+    return SmoothedLevel(comm, shared, matrix, coarser_grids, mesh_nodes, coarsen)
 
 
 def inverse_row_sums(sums: Floats, shared: SharedNodes) -> Floats:
@@ -132,13 +136,14 @@ class SmoothedLevel:
         matrix: BlockMatrix,
         coarser_grids: Iterator[CoarseGrid],
         mesh_nodes: int,
+        coarsen: Coarsening | None = None,
     ) -> None:
         self._shared = shared
         self._matrix = matrix
         grid = next(coarser_grids)
         self._transfer = Transfer(grid.interpolation)
         self._coarse_count = len(grid.keys)
-        self._product = GalerkinProduct(matrix, self._transfer)
+        self._product = coarsen(grid, self._transfer) if coarsen else GalerkinProduct(matrix, self._transfer)
         self._coarser = create_level(comm, grid, self._product.coarse, coarser_grids, mesh_nodes)
         affordable = SETTINGS.smoothing_work * mesh_nodes / comm.allreduce(len(matrix.columns))
         sweeps = int(np.clip(affordable, SETTINGS.min_sweeps, SETTINGS.max_sweeps))

@@ -7,8 +7,10 @@ but not what it converges to.
 import numpy as np
 
 from rbtofe.common.arrays import Floats
-from rbtofe.common.simd import aligned_zeros, kernel
-from rbtofe.solvers.kernels.bricks import BrickOperator, fills_grid
+from rbtofe.common.simd import aligned_zeros, kernel, load, store, zeros
+from rbtofe.solvers.kernels.bricks import BrickOperator
+from rbtofe.solvers.kernels.lanes import Lanes
+from rbtofe.solvers.kernels.lattice import fills_grid
 from rbtofe.solvers.kernels.springs import OperatorWithSprings
 from rbtofe.solvers.kernels.stiffness import StiffnessOperator
 from rbtofe.solvers.kernels.transfer import Transfer
@@ -24,18 +26,22 @@ _JACOBI_WEIGHT = 1.9
 
 
 class FinestLevel:
-    """K and its preconditioner, on arrays of shape (k, owned unknowns). All calls are collective.
+    """K and its preconditioner. All calls are collective.
 
     Attributes:
         operator: This rank's part of K.
+        lanes: The layout of the nodal vectors.
+        owned: The number of owned nodes, which come first.
     """
 
     def __init__(self, system: LinearSystem) -> None:
         comm, node_map, coordinates = system.comm, system.node_map, system.coordinates
         elements = system.elements
         fixed = system.fixed
+        self.lanes = Lanes(elements.block)
+        self.owned: int = node_map.size_local
         self._count = len(system.fixed)
-        self._fixed = np.flatnonzero(np.pad(fixed, ((0, 0), (0, 1))))
+        self._fixed = np.flatnonzero(self.lanes.of_unknowns(fixed))
         self._shared = SharedNodes(
             comm, node_map.local_to_global(np.arange(len(fixed), dtype="i4"))
         )
@@ -43,7 +49,7 @@ class FinestLevel:
             grid = corner_grid(system)
         else:
             spacing = first_spacing(comm, coordinates, elements.cell_nodes)
-            grids = background_grids(comm, coordinates, ~fixed.all(axis=1), spacing)
+            grids = background_grids(comm, coordinates, ~np.logical_and.reduce([*fixed.T]), spacing)
             grid = next(grids)
         self._transfer = Transfer(grid.interpolation)
         self._coarse_count = len(grid.keys)
@@ -60,9 +66,9 @@ class FinestLevel:
         self._coarser = (
             create_corner_level(system, grid, without_springs.coarse)
             if system.quadratic
-            else create_level(comm, grid, without_springs.coarse, grids, node_map.size_global)
+            else create_level(comm, grid, without_springs.coarse, grids, node_map.size_global, self.operator.coarsen_twice)
         )
-        self._load_count = 0
+        self._work: dict[str, Floats] = {}
 
     def assemble(self, scales: Floats) -> None:
         """Set the scales s_e of the owned cells, in the first coarse operator too."""
@@ -70,49 +76,50 @@ class FinestLevel:
 
     def prepare(self) -> None:
         """Bring the smoothers and the coarser operators up to date."""
-        self._inverse_diagonal = _JACOBI_WEIGHT * inverse_row_sums(
-            self.operator.row_sums(), self._shared
-        )
+        self._inverse_diagonal = inverse_row_sums(self.operator.row_sums(), self._shared)
+        self._inverse_diagonal *= _JACOBI_WEIGHT
         self._zero_fixed(self._inverse_diagonal)
         self._coarser.update()
 
     def _zero_fixed(self, vector: Floats) -> None:
         vector.reshape(len(vector), 4 * self._count)[:, self._fixed] = 0
 
-    def _allocate(self, loads: int) -> None:
-        """Size the work vectors for that many loads."""
-        if loads != self._load_count:
-            self._load_count = loads
-            shape = (loads, self._count, 4)
-            self._double = [aligned_zeros(shape, np.float64) for _ in range(2)]
-            self._single = [aligned_zeros(shape, np.float32) for _ in range(2)]
-            self._coarse = np.zeros((2, loads, self._coarse_count, 4), np.float32)
+    def vector(self, name: str, groups: int, dtype: type = np.float64) -> Floats:
+        """The nodal work vector of that name, with whatever it held. Not collective."""
+        if len(self._work.get(name, ())) < groups:
+            self._work[name] = aligned_zeros((groups, self._count, 4), dtype)
+        return self._work[name][:groups]
 
-    def multiply(self, displacements: Floats, forces: Floats) -> None:
-        """Set `forces` to K times `displacements`."""
-        self._allocate(len(displacements))
-        x, y = self._double
-        _to_nodal(displacements, x, y)
-        self._shared.add(x)
-        self._zero_fixed(x)
+    def spread(self, rows: Floats, name: str) -> Floats:
+        """Rows of the owned unknowns as a summed work vector, which is zero where it is fixed."""
+        vector = self.vector(name, self.lanes.groups(len(rows)))
+        self.lanes.spread(rows, vector)
+        self._shared.add(vector)
+        self._zero_fixed(vector)
+        return vector
+
+    def subtract_product(self, x: Floats, y: Floats) -> None:
+        """Subtract K times the summed x from the partial y, which leaves y summed."""
         self.operator.subtract_product(x, y)
         self._shared.add(y)
         self._zero_fixed(y)
-        _to_owned(y, forces)
 
-    def precondition(self, forces: Floats, displacements: Floats) -> None:
-        """Set `displacements` to one V-cycle applied to the `forces` f.
+    def cycle(self, forces: Floats) -> tuple[Floats, Floats]:
+        """One V-cycle on the summed `forces` f.
 
         With the ℓ₁-Jacobi diagonal D, the interpolation P and the coarser levels B, it is
 
             x₁ = ω D⁻¹f
             x₂ = P B Pᵀ(f − K x₁)
             u = x₁ + x₂ + ω D⁻¹(f − K x₁ − K x₂).
+
+        Returns:
+            The summed u, a work vector in single precision whose copies on several ranks agree to
+            the last bit; and this rank's part of f · u in each lane, of shape (groups, 4).
         """
-        self._allocate(len(displacements))
-        (x, residual), (coarse, correction) = self._single, self._coarse
-        _first_sweep(forces, self._inverse_diagonal, x, residual)
-        self._shared.add(x)
+        x, residual = (self.vector(name, len(forces), np.float32) for name in ("u", "defect"))
+        coarse, correction = np.empty((2, len(forces), self._coarse_count, 4), np.float32)
+        _first_sweep(forces, self._inverse_diagonal, self.owned, x, residual)
         self.operator.subtract_product(x, residual)
         self._zero_fixed(residual)
         self._transfer.restrict(residual, coarse)
@@ -120,8 +127,21 @@ class FinestLevel:
         self._transfer.prolong(correction, x, add=False)
         self._zero_fixed(x)
         self.operator.subtract_product(x, residual)
-        self._shared.add(residual)
-        _last_sweep(forces, self._inverse_diagonal, x, residual, displacements)
+        works = _last_sweep(forces, self._inverse_diagonal, self.owned, x, residual)
+        self._shared.add(x)
+        return x, works
+
+    def multiply(self, displacements: Floats, forces: Floats) -> None:
+        """Set `forces` to K times `displacements`, both of shape (k, owned unknowns)."""
+        x = self.spread(displacements, "direction")
+        y = self.vector("image", len(x))
+        y.fill(0)
+        self.subtract_product(x, y)
+        self.lanes.collect(y, forces, -1.0)
+
+    def precondition(self, forces: Floats, displacements: Floats) -> None:
+        """Set `displacements` to the `cycle` of `forces`, both of shape (k, owned unknowns)."""
+        self.lanes.collect(self.cycle(self.spread(forces, "image"))[0], displacements)
 
     def destroy(self) -> None:
         """Free the communicators."""
@@ -130,46 +150,31 @@ class FinestLevel:
 
 
 @kernel
-def _to_nodal(displacements: Floats, x: Floats, y: Floats) -> None:
-    """Copy the owned unknowns to the nodal vector x, with zeros at the ghosts, and clear y."""
-    for k in range(len(x)):
-        for node in range(displacements.shape[1] // 3):
-            for axis in range(3):
-                x[k, node, axis] = displacements[k, 3 * node + axis]
-        x[k, displacements.shape[1] // 3 :] = 0
-    y[:] = 0
+def _first_sweep(forces: Floats, inverse: Floats, owned: int, x: Floats, residual: Floats) -> None:
+    """Set the summed x = ω D⁻¹f, and the partial residual to f: the owner of a node has it all."""
+    groups, count, _ = x.shape
+    for group in range(groups):
+        for node in range(count):
+            place = 4 * (group * count + node)
+            force = zeros(x, 4) + load(forces, place, 4)
+            store(x, place, load(inverse, 4 * node, 4) * force)
+            store(residual, place, force if node < owned else zeros(x, 4))
 
 
 @kernel
-def _to_owned(y: Floats, forces: Floats) -> None:
-    """Set `forces` to the owned unknowns of −y."""
-    for k in range(len(y)):
-        for node in range(forces.shape[1] // 3):
-            for axis in range(3):
-                forces[k, 3 * node + axis] = -y[k, node, axis]
-
-
-@kernel
-def _first_sweep(forces: Floats, inverse: Floats, x: Floats, residual: Floats) -> None:
-    """Set x = ω D⁻¹f and the residual to f. Both are partial: the owner of a node has it all."""
-    owned = forces.shape[1] // 3
-    for k in range(len(x)):
-        for node in range(owned):
-            for axis in range(3):
-                force = np.float32(forces[k, 3 * node + axis])
-                residual[k, node, axis], x[k, node, axis] = force, inverse[0, node, axis] * force
-            residual[k, node, 3] = x[k, node, 3] = 0
-        residual[k, owned:] = 0
-        x[k, owned:] = 0
-
-
-@kernel
-def _last_sweep(
-    forces: Floats, inverse: Floats, x: Floats, residual: Floats, displacements: Floats
-) -> None:
-    """Add up the first sweep, the coarse correction x and the last sweep: x + ω D⁻¹(f + r)."""
-    for k in range(len(x)):
-        for node in range(forces.shape[1] // 3):
-            for axis in range(3):
-                both = forces[k, 3 * node + axis] + residual[k, node, axis]
-                displacements[k, 3 * node + axis] = x[k, node, axis] + inverse[0, node, axis] * both
+def _last_sweep(forces: Floats, inverse: Floats, owned: int, x: Floats, residual: Floats) -> Floats:
+    """Turn the coarse correction x into the partial u = x + ω D⁻¹(f + r), and return f · u."""
+    groups, count, _ = x.shape
+    works = np.empty((groups, 4))
+    for group in range(groups):
+        work = zeros(works, 4)
+        for node in range(count):
+            place = 4 * (group * count + node)
+            force, scale = load(forces, place, 4), load(inverse, 4 * node, 4)
+            u = scale * load(residual, place, 4)
+            if node < owned:
+                u += load(x, place, 4) + scale * force
+            store(x, place, u)
+            work += force * u
+        store(works, 4 * group, work)
+    return works

@@ -5,7 +5,6 @@ This multilinear interpolation needs node coordinates alone. It reproduces linea
 rigid-body motions, exactly.
 """
 
-import itertools
 from collections.abc import Iterator
 
 from mpi4py import MPI
@@ -25,6 +24,7 @@ _SIMPLEX_COARSENING = 2.2
 _MAX_ASPECT = 1.5
 # In grid steps. A node this near to a grid line lies on it, so that rounding adds no grid nodes.
 _ON_GRID_LINE = 1e-7
+_CHUNK = 8192  # nodes or cells at a time, whose temporary arrays stay in the cache
 
 
 def first_spacing(comm: Comm, coordinates: Floats, cell_nodes: Indices) -> Floats:
@@ -33,7 +33,10 @@ def first_spacing(comm: Comm, coordinates: Floats, cell_nodes: Indices) -> Float
     It is about twice the typical cell, whose sides are the geometric means of those of the cells'
     bounding boxes.
     """
-    logs = [np.log(np.ptp(along[cell_nodes], axis=1)).sum() for along in coordinates.T]
+    logs = np.zeros(coordinates.shape[1])
+    for start in range(0, len(cell_nodes), _CHUNK):
+        corners = coordinates.take(cell_nodes[start : start + _CHUNK].T, axis=0)
+        logs += np.log(np.ptp(corners, axis=0)).sum(axis=0)
     typical = np.exp(total(comm, logs) / comm.allreduce(len(cell_nodes)))
     if cell_nodes.shape[1] == len(typical) + 1:
         return np.maximum(typical, _SIMPLEX_COARSENING * typical.min())
@@ -51,19 +54,15 @@ def background_grids(
         active: Which of them have a free unknown. Grid nodes that reach none are left out.
         spacing: The first grid's spacing along each axis.
     """
-    points = points - total(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
-    extent = total(comm, points.max(axis=0, initial=0), MPI.MAX)
+    origin = total(comm, [along.min(initial=np.inf) for along in points.T], MPI.MIN)
+    extent = total(comm, [along.max(initial=-np.inf) for along in points.T], MPI.MAX) - origin
     spacing = np.minimum(spacing, extent)
+    points = points - origin
     while True:
         steps = np.ceil(extent / spacing - _ON_GRID_LINE).astype(int)
-        places = points / spacing
-        places = np.where(np.abs(places - places.round()) < _ON_GRID_LINE, places.round(), places)
-        rows, keys, weights = _stencil(places, active, steps + 2)
-        keys, columns = np.unique(keys, return_inverse=True)
-        entries = (weights, (rows.astype(np.int32), columns.astype(np.int32)))
-        yield CoarseGrid(
-            sparse.csr_array(entries, (len(points), len(keys))), keys, steps + 2, places
-        )
+        points /= spacing
+        interpolation, keys = _interpolation(points, active, steps + 2)
+        yield CoarseGrid(interpolation, keys, steps + 2, points, spacing)
         if steps.max() == 1:
             return
         points = np.column_stack(np.unravel_index(keys, steps + 2)) * spacing
@@ -74,14 +73,38 @@ def background_grids(
         spacing = spacing * np.where(coarsened, 2, 1)
 
 
-def _stencil(places: Floats, active: Mask, shape: Indices) -> tuple[Indices, Indices, Floats]:
-    """The rows, grid keys and weights of P, for points at `places` counted in grid steps."""
-    below = np.floor(places).astype(int)
-    rows, keys, weights = [], [], []
-    for corner in itertools.product((0, 1), repeat=places.shape[1]):
-        weight = np.prod(1 - np.abs(places - below - corner), axis=1)
-        reached = np.flatnonzero(active & (weight > 0))
-        rows.append(reached)
-        keys.append(np.ravel_multi_index(tuple((below[reached] + corner).T), tuple(shape)))
-        weights.append(weight[reached])
-    return np.concatenate(rows), np.concatenate(keys), np.concatenate(weights)
+def _interpolation(
+    places: Floats, active: Mask, shape: Indices
+) -> tuple[sparse.csr_array, Indices]:
+    """P and the keys of its columns, for points at `places` in grid steps, which are snapped."""
+    dim = places.shape[1]
+    offsets = np.ravel_multi_index(tuple(np.indices((2,) * dim).reshape(dim, -1)), tuple(shape))
+    counts, weights, keys, distinct = [], [], [], []
+    for start in range(0, max(len(places), 1), _CHUNK):
+        chunk = places[start : start + _CHUNK]
+        nearest = chunk.round()
+        np.copyto(chunk, nearest, where=np.abs(chunk - nearest) < _ON_GRID_LINE)
+        below = np.floor(chunk)
+        products = active[None, start : start + _CHUNK]
+        for above in (chunk - below).T:
+            products = np.stack([products * (1 - above), products * above], axis=1)
+            products = products.reshape(2 * len(products), len(chunk))
+        reached = np.flatnonzero(products.T.ravel() > 0)
+        rows, corners = reached >> dim, reached & 2**dim - 1
+        counts.append(np.bincount(rows, minlength=len(chunk)))
+        weights.append(products.ravel()[corners * len(chunk) + rows])
+        firsts = np.ravel_multi_index(tuple(below.astype(int).T), tuple(shape))
+        keys.append(firsts[rows] + offsets[corners])
+        distinct.append(_distinct(keys[-1]))
+    used = _distinct(np.concatenate(distinct))
+    columns = np.concatenate([np.searchsorted(used, each).astype(np.int32) for each in keys])
+    del keys
+    starts = np.cumsum(np.concatenate([[0], *counts]), dtype=np.int32)
+    entries = (np.concatenate(weights), columns, starts)
+    return sparse.csr_array(entries, (len(places), len(used))), used
+
+
+def _distinct(keys: Indices) -> Indices:
+    """As `np.unique`, in a fraction of its time."""
+    keys = np.sort(keys)
+    return keys[np.flatnonzero(np.diff(keys, prepend=-1))]

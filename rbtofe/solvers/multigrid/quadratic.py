@@ -39,7 +39,7 @@ def corner_grid(system: LinearSystem) -> CoarseGrid:
     entries = (np.full(ends.size, 0.5), (np.repeat(np.arange(count), 2), ends.ravel()))
     keys = system.node_map.local_to_global(corners.astype(np.int32))
     interpolation = sparse.csr_array(entries, (count, len(corners)))
-    return CoarseGrid(interpolation, keys, np.empty(0, int), system.coordinates[corners])
+    return CoarseGrid(interpolation, keys, np.empty(0, int), system.coordinates[corners], np.empty(0))
 
 
 def create_corner_level(

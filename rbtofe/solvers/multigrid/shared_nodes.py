@@ -13,7 +13,7 @@ import numpy as np
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.exchange import AllToAll
 from rbtofe.common.parallel import Comm
-from rbtofe.common.simd import entry, kernel, load, store
+from rbtofe.common.simd import entry, kernel, load, store, zeros
 
 
 class SharedNodes:
@@ -31,20 +31,25 @@ class SharedNodes:
         ranks, nodes = _other_holders(comm, keys)
         neighbours, self._counts = np.unique(ranks, return_counts=True)
         self._nodes = nodes.astype(np.int32)
+        self._lower = int(np.searchsorted(ranks, comm.rank))
+        self._own = np.unique(nodes, return_index=True)[1]
         self._comm = comm.Create_dist_graph_adjacent(neighbours.tolist(), neighbours.tolist())
         self._serial = comm.size == 1
         holders = 1 + np.bincount(nodes, minlength=len(keys))
         self.count = round(comm.allreduce(float(np.sum(1 / holders))))
 
     def add(self, values: Floats) -> None:
-        """Turn a partial nodal vector, of shape (k, local nodes, 4), into a summed one in place."""
+        """Turn a partial nodal vector, of shape (k, local nodes, 4), into a summed one in place.
+
+        All holders add in the order of the ranks, so their sums agree to the last bit.
+        """
         if self._serial:
             return
         sent = _pack(self._nodes, values)
         counts = (4 * len(values) * self._counts).tolist()
         received = np.empty_like(sent)
         self._comm.Neighbor_alltoallv((sent, counts), (received, counts))
-        _add(self._nodes, received, values)
+        _add(self._nodes, self._lower, self._own, sent, received, values)
 
     def destroy(self) -> None:
         """Free the communicator."""
@@ -87,9 +92,20 @@ def _pack(nodes: Indices, values: Floats) -> Floats:
 
 
 @kernel
-def _add(nodes: Indices, packed: Floats, values: Floats) -> None:
+def _add(
+    nodes: Indices, lower: int, own: Indices, sent: Floats, received: Floats, values: Floats
+) -> None:
+    """Sum the `lower` first rows received, the rows `own` of those sent, and the other rows."""
     loads, count, _ = values.shape
-    for row in range(len(nodes)):
-        for k in range(loads):
+    for k in range(loads):
+        for row in own:
+            store(values, 4 * (k * count + entry(nodes, row)), zeros(values, 4))
+        for turn in range(len(nodes) + len(own)):
+            if lower <= turn < lower + len(own):
+                row = entry(own, turn - lower)
+                part = load(sent, 4 * (row * loads + k), 4)
+            else:
+                row = turn if turn < lower else turn - len(own)
+                part = load(received, 4 * (row * loads + k), 4)
             place = 4 * (k * count + entry(nodes, row))
-            store(values, place, load(values, place, 4) + load(packed, 4 * (row * loads + k), 4))
+            store(values, place, load(values, place, 4) + part)
