@@ -8,7 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from rbtofe.common.arrays import Floats, Indices
-from rbtofe.common.simd import aligned_zeros, entry, inline, kernel, load, magnitude, pick, store, zeros
+from rbtofe.common.simd import (
+    aligned_zeros,
+    entry,
+    inline,
+    kernel,
+    load,
+    magnitude,
+    pick,
+    store,
+    zeros,
+)
 
 
 class BlockMatrix:

@@ -9,6 +9,7 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.simd import aligned_zeros, entry, kernel, load, store, zeros
+from rbtofe.solvers.kernels import mirrored
 from rbtofe.solvers.kernels.elements import ElementMatrices
 from rbtofe.solvers.kernels.lanes import Lanes
 from rbtofe.solvers.kernels.lattice import Lattice, LatticeProduct
@@ -33,14 +34,19 @@ class BrickOperator:
         self._single_scales: Floats = np.ones(len(cells))
         self._double_scales: Floats = self._single_scales
         self._lattice = Lattice.create(elements, fixed, grid)
-        matrix, plane = self._lattice.matrix, elements.block == 2
-        self._product = subtract_plane_product if plane else _subtract_product
-        columns = paired_columns(matrix) if plane else matrix
+        matrix = self._lattice.matrix
+        if elements.block == 2:
+            self._product, table = subtract_plane_product, paired_columns(matrix)
+        elif (mirror := mirrored.mirror_table(matrix)) is not None:
+            self._product, table = mirrored.subtract_product, mirror
+        else:
+            self._product, table = _subtract_product, matrix
         self._element = {
-            dtype: aligned_zeros(columns.shape, dtype) for dtype in (np.float32, np.float64)
+            dtype: aligned_zeros(table.shape, dtype) for dtype in (np.float32, np.float64)
         }
         for copy in self._element.values():
-            copy[:] = columns
+            copy[:] = table
+        self._chosen = self._every_cell = np.arange(len(cells), dtype=np.int32)
         sums = np.abs(matrix).sum(axis=1).reshape(cells.shape[1], -1)
         self._element_row_sums = Lanes(elements.block).of_unknowns(sums)
         self._coarsenings = [LatticeProduct(self._lattice, grid)]
@@ -65,31 +71,37 @@ class BrickOperator:
         """See `StiffnessOperator`."""
         self._double_scales = scales
 
+    def skip_below(self, least: float) -> None:
+        """Leave the cells whose s_e is under `least` out of the products and the row sums."""
+        every = self._every_cell
+        self._chosen = every[self._single_scales >= least] if least else every
+
     def subtract_product(self, x: Floats, y: Floats) -> None:
         """See `StiffnessOperator`."""
         scales = self._double_scales if x.dtype == np.float64 else self._single_scales
-        self._product(self._element[x.dtype.type], self._cells, scales, x, y)
+        self._product(self._element[x.dtype.type], self._cells, self._chosen, scales, x, y)
 
     def row_sums(self) -> Floats:
         """See `StiffnessOperator`."""
         sums = np.zeros((1, self._count, 4), np.float32)
-        _add_row_sums(self._element_row_sums, self._cells, self._single_scales, sums)
+        _add_row_sums(self._element_row_sums, self._cells, self._chosen, self._single_scales, sums)
         return sums
 
 
 @kernel
 def _subtract_product(
-    element: Floats, cells: Indices, scales: Floats, x: Floats, y: Floats
+    element: Floats, cells: Indices, chosen: Indices, scales: Floats, x: Floats, y: Floats
 ) -> None:
-    """Subtract Σ s_e k x_e from y: compute the forces of a chunk of cells, then scatter them."""
+    """As `mirrored.subtract_product`, for any k: a chunk's forces are computed, then scattered."""
     loads, count, _ = x.shape
     forces = np.zeros(24 * _CHUNK + 8, x.dtype)
-    for start in range(0, len(cells), _CHUNK):
-        size = min(_CHUNK, len(cells) - start)
+    for start in range(0, len(chosen), _CHUNK):
+        size = min(_CHUNK, len(chosen) - start)
         for k in range(loads):
             # Two cells at a time share each read of the element matrix.
             for pair in range(0, size, 2):
-                one, two = start + pair, start + min(pair + 1, size - 1)
+                one = np.int64(chosen[start + pair])
+                two = np.int64(chosen[start + min(pair + 1, size - 1)])
                 a0, a1, a2 = zeros(x, 8), zeros(x, 8), zeros(x, 8)
                 b0, b1, b2 = zeros(x, 8), zeros(x, 8), zeros(x, 8)
                 for corner in range(8):
@@ -111,15 +123,19 @@ def _subtract_product(
                 store(forces, 24 * pair + 24, b0 * b)
                 store(forces, 24 * pair + 32, b1 * b)
                 store(forces, 24 * pair + 40, b2 * b)
-            for corner in range(8 * size):
-                place = 4 * (k * count + entry(cells, 8 * start + corner))
-                store(y, place, load(y, place, 4) - load(forces, 3 * corner, 4))
+            for at in range(size):
+                first = 8 * np.int64(entry(chosen, start + at))
+                for corner in range(8):
+                    place = 4 * (k * count + entry(cells, first + corner))
+                    store(y, place, load(y, place, 4) - load(forces, 24 * at + 3 * corner, 4))
 
 
 @kernel
-def _add_row_sums(element: Floats, cells: Indices, scales: Floats, sums: Floats) -> None:
+def _add_row_sums(
+    element: Floats, cells: Indices, chosen: Indices, scales: Floats, sums: Floats
+) -> None:
     """Add s_e times the absolute row sums of k, of shape (corners, 4), to the corners of each cell."""
-    for cell in range(len(cells)):
+    for cell in chosen:
         for corner in range(cells.shape[1]):
-            place = 4 * entry(cells, cells.shape[1] * cell + corner)
+            place = 4 * entry(cells, cells.shape[1] * np.int64(cell) + corner)
             store(sums, place, load(sums, place, 4) + load(element, 4 * corner, 4) * scales[cell])

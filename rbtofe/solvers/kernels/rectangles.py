@@ -20,13 +20,14 @@ def paired_columns(matrix: Floats) -> Floats:
 
 @kernel
 def subtract_plane_product(
-    element: Floats, cells: Indices, scales: Floats, x: Floats, y: Floats
+    element: Floats, cells: Indices, chosen: Indices, scales: Floats, x: Floats, y: Floats
 ) -> None:
-    """Subtract Σ s_e k x_e from y, for the `paired_columns` of k."""
+    """Subtract Σ s_e k x_e over the `chosen` cells from y, for the `paired_columns` of k."""
     groups, count, _ = x.shape
     for group in range(groups):
         first = group * count
-        for cell in range(len(cells)):
+        for at in range(len(chosen)):
+            cell = np.int64(entry(chosen, at))
             straight, crossed = zeros(x, 16), zeros(x, 16)
             for corner in range(4):
                 moved = load(x, 4 * (first + entry(cells, 4 * cell + corner)), 4)

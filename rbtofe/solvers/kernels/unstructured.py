@@ -83,7 +83,9 @@ def _add_halves(
 
 
 @kernel
-def _add_transpose(starts: Indices, columns: Indices, free: Floats, values: Floats, components: tuple[int, ...]) -> None:
+def _add_transpose(
+    starts: Indices, columns: Indices, free: Floats, values: Floats, components: tuple[int, ...]
+) -> None:
     """Turn H into H + Hᵀ, with zeros in the rows and columns of fixed unknowns."""
     # Rows ascend, so the blocks left of the diagonal come up in the order they are stored in.
     mirrors = starts[:-1].copy()

@@ -143,7 +143,9 @@ class SmoothedLevel:
         grid = next(coarser_grids)
         self._transfer = Transfer(grid.interpolation)
         self._coarse_count = len(grid.keys)
-        self._product = coarsen(grid, self._transfer) if coarsen else GalerkinProduct(matrix, self._transfer)
+        self._product = (
+            coarsen(grid, self._transfer) if coarsen else GalerkinProduct(matrix, self._transfer)
+        )
         self._coarser = create_level(comm, grid, self._product.coarse, coarser_grids, mesh_nodes)
         affordable = SETTINGS.smoothing_work * mesh_nodes / comm.allreduce(len(matrix.columns))
         sweeps = int(np.clip(affordable, SETTINGS.min_sweeps, SETTINGS.max_sweeps))

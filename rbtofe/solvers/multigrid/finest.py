@@ -66,7 +66,14 @@ class FinestLevel:
         self._coarser = (
             create_corner_level(system, grid, without_springs.coarse)
             if system.quadratic
-            else create_level(comm, grid, without_springs.coarse, grids, node_map.size_global, self.operator.coarsen_twice)
+            else create_level(
+                comm,
+                grid,
+                without_springs.coarse,
+                grids,
+                node_map.size_global,
+                self.operator.coarsen_twice,
+            )
         )
         self._work: dict[str, Floats] = {}
 
