@@ -86,7 +86,7 @@ def minimize(
             latest = _iterate(model, task, progress, infeasible_when_solid)
         status = latest.status
         trusted = not comm.bcast(any(limit.doubt(latest.analysis) for limit in model.limits))
-        if trusted:
+        if trusted and not latest.row.coarse:
             _keep_if_best(progress, latest)
         interrupted = comm.allreduce(bool(observe(latest.row))) > 0
 
@@ -199,7 +199,7 @@ def _iterate(
         else:
             density = design.forward(progress.x)
             nominal = design.nominal
-    analysis = model.analyze(density)
+    analysis, coarse = _analyze(model, task, progress, density), stopping.coarse
     with clock.phase("reliability"):
         results = [each.evaluate(analysis, stopping.final) for each in progress.active_functions]
     values, tolerances, reported = _figures_of_root(structure.comm, results, progress.number)
@@ -213,7 +213,9 @@ def _iterate(
             iterate = _build_iterate(model, progress, results, values)
         del results  # the gradients on the cells would add to MMA's memory
         _step(model, progress, iterate)
-        if stopping.stage != stage:
+        if progress.number == 1 and (start := task.coarse_start) is not None:
+            stopping.coarse = start.resolves(density) and start.agrees_with(analysis)
+        if stopping.stage != stage or stopping.coarse != coarse:
             progress.optimizer.restart(design.continuation.largest_move(stopping.stage))
 
     volume_fraction = volume(structure, nominal) / volume(structure)
@@ -227,10 +229,24 @@ def _iterate(
         linear_solves=structure.solves - solves_before,
         levels=responses,
         phases=phases,
+        coarse=coarse,
     )
     misses_limit = bool(np.any(constraints > _MISS * tolerances[1:]))
     violation = float(constraints.max(initial=0))
     return _Evaluation(status, analysis, nominal, row, misses_limit, violation)
+
+
+def _analyze(model: Model, task: Task, progress: Progress, density: Floats) -> Analysis:
+    """Solve a design: on the coarse grid while the run is there, and that resolves the design."""
+    start, stopping = task.coarse_start, progress.stopping
+    if stopping.coarse:
+        if start is not None and start.resolves(density):
+            return start.analyze(density)
+        stopping.leave_coarse_grid()
+        progress.optimizer.restart(1.0)
+    if start is not None:
+        start.release()
+    return model.analyze(density)
 
 
 def _figures_of_root(comm: Comm, results: Sequence[FunctionValue], iteration: int) -> Floats:

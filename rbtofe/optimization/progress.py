@@ -23,6 +23,8 @@ class Iteration:
         levels: For each limit, the response that is compared with its bound: the quantile at the
             target probability, or else the response at the mean.
         phases: The parts of `seconds`, by name.
+        coarse: Whether the design was solved on the coarse grid, so that `objective` and `levels`
+            are only approximate.
     """
 
     number: int
@@ -32,6 +34,7 @@ class Iteration:
     linear_solves: int
     levels: dict[str, float]
     phases: dict[str, float]
+    coarse: bool = False
 
 
 @dataclass

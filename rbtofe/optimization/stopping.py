@@ -35,6 +35,7 @@ class StoppingSettings:
             member vanishes. The upper one holds for a rate that is steady or rising.
         stage_gain_factor: The earlier stages end at this many times the gain still to come, since
             the later ones make most of it up.
+        max_coarse_iterations: The longest that a run stays on the coarse grid.
         gain_violation: The violation above which a small gain is no stall.
     """
 
@@ -52,6 +53,7 @@ class StoppingSettings:
     gain_window: int = 4
     horizons: tuple[float, float] = (25, 50)
     stage_gain_factor: float = 10
+    max_coarse_iterations: int = 60
     gain_violation: float = 0.01
 
 
@@ -96,6 +98,7 @@ class StoppingCriterion(Stateful):
         gain: The relative gain still to come that counts as a stall; 0 if none does.
         final: Whether final convergence has begun.
         stage: The stage that the next iteration is in, counted from 0.
+        coarse: Whether the next iteration is solved on the coarse grid. No run ends there.
     """
 
     max_iterations: int
@@ -105,6 +108,7 @@ class StoppingCriterion(Stateful):
     gain: float = 0.0
     final: bool = False
     stage: int = 0
+    coarse: bool = False
     _stage_start: int = 0
     _stalled: bool = False
     _ever_feasible: bool = False
@@ -115,6 +119,7 @@ class StoppingCriterion(Stateful):
     saved = {
         "final": "final",
         "stage": "stage",
+        "coarse": "coarse",
         "stage_start": "_stage_start",
         "stalled": "_stalled",
         "ever_feasible": "_ever_feasible",
@@ -139,18 +144,18 @@ class StoppingCriterion(Stateful):
         merit = float(np.log(max(objective, 1e-300)) + multipliers @ values)
         self._merits = [*self._merits[-2 * SETTINGS.gain_window :], merit]
         to_come = gain_to_come(self._merits) if violation < SETTINGS.gain_violation else np.inf
-        self._ever_feasible |= violation < SETTINGS.feasible_violation
+        self._ever_feasible |= violation < SETTINGS.feasible_violation and not self.coarse
         if np.any(multipliers >= MAX_MULTIPLIER) or self._stalled:
             self._violations.append(violation)
         stuck = self._is_stuck_infeasible()
 
         # A sharper design is stiffer for its mass, so only the last stage can show infeasibility.
         within_budget = len(self._objectives) < self.max_iterations
-        if not self.in_last_stage and within_budget:
+        if self.coarse or (not self.in_last_stage and within_budget):
             if stuck or to_come < SETTINGS.stage_gain_factor * self.gain or self._has_stage_ended():
-                self.stage += 1
-                self._violations = []
-                self.reset_stage_count()
+                self._end_stage()
+            if self.coarse and len(self._objectives) >= SETTINGS.max_coarse_iterations:
+                self.leave_coarse_grid()
             return None
         if stuck:
             return "infeasible"
@@ -194,6 +199,12 @@ class StoppingCriterion(Stateful):
         self._stage_start = len(self._objectives)
         self._merits = []
 
+    def leave_coarse_grid(self) -> None:
+        """Go on with the fine grid, whose responses cannot be compared with the coarse one's."""
+        self.coarse = False
+        self._violations = []
+        self.reset_stage_count()
+
     def reopen(self) -> None:
         """Go on from here as if the last stage had just begun, since the constraints have moved."""
         self.final = self._stalled = False
@@ -204,7 +215,14 @@ class StoppingCriterion(Stateful):
         """Go on from here as if the run had just begun, with what is left of the budget."""
         self.reopen()
         self.stage = 0
-        self._ever_feasible = False
+        self._ever_feasible = self.coarse = False
+
+    def _end_stage(self) -> None:
+        """Go on to the next stage, or from the last one on the coarse grid to the fine grid."""
+        self.coarse &= not self.in_last_stage
+        self.stage += not self.in_last_stage
+        self._violations = []
+        self.reset_stage_count()
 
     def _is_stuck_infeasible(self) -> bool:
         """Whether no design has been feasible, and neither violation nor objective still moves.

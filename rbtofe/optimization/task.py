@@ -9,6 +9,7 @@ from rbtofe.common.arrays import Floats
 from rbtofe.common.parallel import Comm
 from rbtofe.model import Model
 from rbtofe.optimization.accuracy import SolveAccuracy
+from rbtofe.optimization.coarse_start import CoarseStart
 from rbtofe.optimization.functions import Auxiliary, Constraint, DesignFunction
 from rbtofe.optimization.guard import ComplianceGuard
 from rbtofe.optimization.mma import Bounds
@@ -36,6 +37,7 @@ class Task:
         guard: For constraints that may leave a load free to rest on void.
         gain: The relative gain still to come that also counts as a stall; 0 if none does.
         accuracy: Loosens the solves while the design is far from its optimum, if that is allowed.
+        coarse_start: Solves the early designs on a coarser grid, if that is allowed.
     """
 
     objective: DesignFunction
@@ -51,6 +53,7 @@ class Task:
     guard: ComplianceGuard | None = None
     gain: float = 0.0
     accuracy: SolveAccuracy | None = None
+    coarse_start: CoarseStart | None = None
 
 
 def find_bounds(model: Model, task: Task, start: Floats | float) -> Bounds:

@@ -3,13 +3,17 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
+from rbtofe.design.lattice import lattice_spacing
+from rbtofe.geometry.domain import Domain
 from rbtofe.model import Model
 from rbtofe.optimization.accuracy import SolveAccuracy
+from rbtofe.optimization.coarse_start import CoarseStart
 from rbtofe.optimization.mma import BRISK
 from rbtofe.optimization.steps import SafeguardedMma
 from rbtofe.optimization.task import Task
 from rbtofe.problem.schema import Settings
 from rbtofe.responses.linear import LinearResponse
+from rbtofe.structures.coarse import CoarseGrid
 from rbtofe.structures.elastic import ElasticStructure
 
 
@@ -52,6 +56,18 @@ def is_smooth(model: Model[ElasticStructure], spec: Settings) -> bool:
     return is_linear and spec.optimize.method != "sgd"
 
 
+def _coarse_start(model: Model[ElasticStructure]) -> CoarseStart | None:
+    """The start on a coarser grid; None unless the elements are equal bricks of one material."""
+    structure, body = model.structure, model.structure.body
+    if not isinstance(body.cells, Domain) or body.cells is not body.nodes or body.lame is None:
+        return None
+    unfit = len(body.supports.rotated) > 0 or not len(body.cells.volumes)
+    if structure.motions is not None or structure.comm.allreduce(unfit):
+        return None
+    spacing = lattice_spacing(body.cells)
+    return None if spacing is None else CoarseStart(model, partial(CoarseGrid, structure, spacing))
+
+
 def with_pace(task: Task, model: Model[ElasticStructure], spec: Settings, for_part: bool) -> Task:
     """The task with looser solves, longer steps and an earlier stop, where each is in order."""
     table, smooth = spec.optimize, is_smooth(model, spec)
@@ -61,6 +77,8 @@ def with_pace(task: Task, model: Model[ElasticStructure], spec: Settings, for_pa
         return task
     if smooth:
         task = replace(task, optimizer=partial(SafeguardedMma, asymptotes=BRISK))
+    if smooth and model.uncertainty.is_exact and table.coarse_start and not spec.design.initial:
+        task = replace(task, coarse_start=_coarse_start(model))
     if table.tolerance is None:
         task = replace(task, gain=SETTINGS.part_gain if for_part else SETTINGS.gain)
     return task

@@ -93,6 +93,7 @@ class OptimizeTable(Table):
     safety_factor: Positive = 1.0
     max_iterations: Annotated[int, integer(1)] = 500
     tolerance: NotNegative | None = None
+    coarse_start: StrictBool = True
     check_samples: Annotated[int, integer(10)] = 2000
     seed: Annotated[int, integer(0)] = 0
 
