@@ -53,10 +53,7 @@ class CoarseStart:
 
     def resolves(self, density: Floats) -> bool:
         """Whether a design is smooth enough for the coarse grid."""
-        import os
-        b = self._grid.blur(density)
-        if os.environ.get("V"): print("blur", b)
-        return self._model.structure.comm.bcast(b < SETTINGS.blur)
+        return self._model.structure.comm.bcast(self._grid.blur(density) < SETTINGS.blur)
 
     def agrees_with(self, fine: Analysis) -> bool:
         """Whether it finds nearly the compliances and the limits' responses of a solved design."""
@@ -64,8 +61,6 @@ class CoarseStart:
         x = model.typical_points()
         responses = [*model.compliances, *(r for limit in model.limits for r in limit.responses)]
         pairs = [(each.value(coarse, x), each.value(fine, x)) for each in responses]
-        import os
-        if os.environ.get("V"): print("agree", [np.linalg.norm(found - true) / np.linalg.norm(true) for found, true in pairs])
         agrees = all(
             np.linalg.norm(found - true) <= SETTINGS.disagreement * np.linalg.norm(true)
             for found, true in pairs

@@ -7,7 +7,8 @@ of the cells' numbers, and last the CRC-32 of all that.
 import json
 import os
 import zlib
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Buffer, Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -16,18 +17,19 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import InputError
-from rbtofe.common.exchange import AllToAll, fetch_rows, row_owners
+from rbtofe.common.exchange import fetch_rows
 from rbtofe.common.parallel import Comm, from_root, on_root, share
 from rbtofe.results.folder import atomically
-from rbtofe.results.migration import from_format_1, with_present_keys
+from rbtofe.results.migration import from_format_1, from_format_2
+from rbtofe.results.snapshot import Table
 
-FORMAT = 2
+FORMAT = 3
 _MAGIC = b"rbtofe checkpoint "
-_READ_BYTES = 2**24  # at a time for the checksum, so that rank 0 never holds the whole file
+_BLOCK_BYTES = 2**22  # read or written at a time, so that no rank holds a second copy of the state
 
 
 def write_checkpoint(
-    comm: Comm, path: Path, head: dict[str, Any], numbers: Indices, table: Floats
+    comm: Comm, path: Path, head: dict[str, Any], numbers: Indices, table: Table
 ) -> None:
     """Write a checkpoint, whole or not at all.
 
@@ -36,31 +38,40 @@ def write_checkpoint(
         path: The file.
         head: What goes into the line of JSON. That of rank 0 counts.
         numbers: The global number of each of this rank's rows.
-        table: This rank's rows, of shape (rows, columns).
+        table: This rank's rows.
     """
     count = comm.allreduce(len(numbers))
-    exchange = AllToAll(comm, row_owners(comm, len(share(comm, count)), numbers))
-    # Each rank receives a block of consecutive rows, and sorts it.
-    rows = exchange.send(table)
-    order = np.argsort(exchange.send(numbers.astype(np.int64)))
-    block = rows[order].astype("<f8").tobytes()
-    if comm.rank:
-        comm.send(block, 0, tag=1)
-    # Rank 0 holds one block at a time.
-    others = (comm.recv(source=rank, tag=1) for rank in range(1, comm.size))
+    blocks = _gathered_blocks(comm, numbers, table, count)
 
     def write() -> None:
         try:
-            line = json.dumps(head | {"rows": count, "columns": table.shape[1]}).encode()
-            _write(path, chain([b"%s%d\n%s\n" % (_MAGIC, FORMAT, line), block], others))
+            line = json.dumps(head | {"rows": count, "columns": table.width}).encode()
+            _write(path, chain([b"%s%d\n%s\n" % (_MAGIC, FORMAT, line)], blocks))
         finally:
-            for _ in others:  # after a failure the others still wait to send
-                pass
+            deque(blocks, 0)  # after a failure the other ranks still wait to send
 
+    if comm.rank:
+        deque(blocks, 0)
     on_root(comm, write)
 
 
-def _write(path: Path, parts: Iterable[bytes]) -> None:
+def _gathered_blocks(comm: Comm, numbers: Indices, table: Table, count: int) -> Iterator[Buffer]:
+    """The whole table on rank 0, a block of consecutive rows at a time. Other ranks get none."""
+    order = np.argsort(numbers, kind="stable")
+    step = max(_BLOCK_BYTES // (8 * table.width), 1)
+    starts = np.arange(0, count + step, step)
+    edges = np.searchsorted(numbers, starts, sorter=order)
+    for start, first, last in zip(starts, edges, edges[1:], strict=False):
+        mine = order[first:last]
+        parts = comm.gather((numbers[mine], table.rows(mine)) if len(mine) else None)
+        if parts is not None:
+            block = np.empty((min(step, count - start), table.width), "<f8")
+            for places, rows in filter(None, parts):
+                block[places - start] = rows
+            yield block.data
+
+
+def _write(path: Path, parts: Iterable[Buffer]) -> None:
     checksum = 0
     with atomically(path) as partial, partial.open("wb") as file:
         for part in parts:
@@ -87,14 +98,15 @@ def read_head(comm: Comm, path: Path) -> dict[str, Any]:
                 )
             file.seek(0)
             while remaining > 0:
-                part = file.read(min(remaining, _READ_BYTES))
+                part = file.read(min(remaining, _BLOCK_BYTES))
                 checksum = zlib.crc32(part, checksum)
                 remaining -= len(part)
             if version is None or file.read() != checksum.to_bytes(4, "little"):
                 raise InputError(f"{path} is damaged. Add --force to start afresh.")
             file.seek(len(first))
             head = json.loads(file.readline()) | {"offset": file.tell()}
-        return with_present_keys(from_format_1(head) if version == 1 else head)
+        head = from_format_1(head) if version == 1 else head
+        return from_format_2(head) if version <= 2 else head
 
     return from_root(comm, read)
 

@@ -21,7 +21,8 @@ from rbtofe.structures.body import Body
 from rbtofe.structures.elastic import ElasticStructure
 
 # These keys may change before a run is resumed. A moved geometry is recognized by `_signature`.
-_FREE_KEYS = ("title", "output", "solver", "verify", "domain.geometry", "optimize.max_iterations")
+_FREE_KEYS: tuple[str, ...] = ("title", "output", "solver", "verify", "domain.geometry")
+_FREE_KEYS += ("optimize.max_iterations", "optimize.coarse_start")
 _SHARE_OF_TIME = 0.02  # that writing checkpoints may take; with less, a killed run loses more work
 # Signatures are sums over the ranks, so they differ by rounding with the number of ranks.
 _SIGNATURE_RTOL, _SIGNATURE_ATOL = 1e-7, 1e-9
@@ -109,7 +110,9 @@ class FileCheckpointer:
         """See `Checkpointer`."""
         cells = self._model.structure.domain
         auxiliary = len(progress.auxiliary.values) * (self._comm.rank == 0)
-        self._numbers = np.append(cells.cell_numbers, cells.cell_count + np.arange(auxiliary))
+        self._numbers = cells.cell_numbers
+        if auxiliary:
+            self._numbers = np.append(self._numbers, cells.cell_count + np.arange(auxiliary))
         self._snapshots = Snapshots(self._model.design.free, auxiliary)
         if self._head:
             table = read_rows(self._comm, self._path, self._head, self._numbers)

@@ -1,4 +1,4 @@
-"""Bring the head of an older checkpoint to the present keys. Its table stays as it is.
+"""Bring the head of an older checkpoint to the present format. Its table stays as it is.
 
 Format 1 named each object's class and attributes, and gave its arrays their columns in the order
 in which they were met. The names here are those of that format, and so never change.
@@ -79,10 +79,11 @@ def from_format_1(head: Head) -> Head:
     }
 
 
-def with_present_keys(head: Head) -> Head:
-    """A head of format 2, completed in place with the keys that it may lack."""
+def from_format_2(head: Head) -> Head:
+    """The head of format 3, made in place."""
+    head["record"]["coarse_iterations"] = 0
     progress = head["state"]["dict"]["progress"]["dict"]
-    progress["stopping"]["dict"].setdefault("merits", _MISSING)
+    progress["stopping"]["dict"] |= {"merits": _MISSING, "coarse": _MISSING}
     mma = progress["optimizer"]["dict"].get("mma", {}).get("dict", {})
     if "secant" in mma:
         # It held the sizes of the gradients' negative parts, which are all that MMA reads of them.

@@ -23,12 +23,14 @@ class RunRecord(Stateful):
         choices: What set-up has chosen where the problem is silent, and a restart has to repeat.
 
     Attributes:
+        coarse_iterations: Those that were solved on the coarse grid, from the second on.
         phases: The seconds of the loop, by phase.
         scales: The scales of the objective, which may have taken runs of their own to find.
     """
 
     saved = {
         "iterations": "iterations",
+        "coarse_iterations": "coarse_iterations",
         "seconds": "seconds",
         "phases": "phases",
         "solves": "_solves",
@@ -48,7 +50,7 @@ class RunRecord(Stateful):
         self._comm, self._folder, self._solver = comm, folder, solver
         self._began, self._choices = began, choices
         self._cleared = False
-        self.iterations = 0
+        self.iterations = self.coarse_iterations = 0
         self.phases: dict[str, float] = {}
         self.scales: dict[str, float | None] = {}
 
@@ -74,6 +76,7 @@ class RunRecord(Stateful):
         """Record an iteration. The first one clears the folder of an earlier result. Collective."""
         self.clear_folder(row.number - 1)
         self.iterations = row.number
+        self.coarse_iterations += row.coarse
         for phase, seconds in row.phases.items():
             self.phases[phase] = self.phases.get(phase, 0) + seconds
         if self._folder is not None:

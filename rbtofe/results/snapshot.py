@@ -13,12 +13,54 @@ A node of the tree is a number, a string, null, or an object with one of these k
 - "missing": a value that an older format did not store.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from rbtofe.common.arrays import Floats, Mask
+from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.state import Distributed, Layout, Missing, StateDict
+
+
+class Table:
+    """This rank's rows of a state's table. It refers to the state's arrays, and copies none.
+
+    Args:
+        present: For each layout, the rows that its arrays have values for. The others hold 0.
+    """
+
+    def __init__(self, present: Mapping[Layout, Mask]) -> None:
+        self._columns: list[tuple[Floats, Layout]] = []
+        self._firsts: dict[tuple[int, Layout], int] = {}
+        self._places = {
+            layout: np.where(mask, np.cumsum(mask, dtype=np.int32), 0)
+            for layout, mask in present.items()
+            if not mask.all()
+        }
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self._columns)
+
+    def add(self, values: Floats, layout: Layout) -> int:
+        """The first of an array's columns. An array that two objects share is stored once."""
+        key = (id(values), layout)
+        if key not in self._firsts:
+            self._firsts[key] = self.width
+            self._columns += [(values[index], layout) for index in np.ndindex(values.shape[:-1])]
+        return self._firsts[key]
+
+    def rows(self, wanted: Indices) -> Floats:
+        """Some of the rows, of shape (wanted, columns)."""
+        table = np.zeros((len(wanted), self.width))
+        for column, (values, layout) in zip(table.T, self._columns, strict=True):
+            if layout in self._places:
+                places = self._places[layout][wanted]
+                column[places > 0] = values[places[places > 0] - 1]
+            else:
+                column[:] = values[wanted]
+        return table
 
 
 class Snapshots:
@@ -30,33 +72,30 @@ class Snapshots:
     """
 
     def __init__(self, free: Mask, auxiliary: int) -> None:
-        self._count = len(free) + auxiliary
-        self._rows = {
-            Layout.CELLS: np.arange(len(free)),
-            Layout.FREE_CELLS: np.flatnonzero(free),
-            Layout.VARIABLES: np.flatnonzero(np.append(free, np.ones(auxiliary, bool))),
+        extra = np.ones(auxiliary, bool)
+        self._present = {
+            Layout.CELLS: np.append(np.ones_like(free), ~extra),
+            Layout.FREE_CELLS: np.append(free, ~extra),
+            Layout.VARIABLES: np.append(free, extra),
         }
 
-    def encode(self, state: StateDict) -> tuple[Any, Floats]:
+    def encode(self, state: StateDict) -> tuple[Any, Table]:
         """The tree, and this rank's rows of the table."""
-        columns: list[Floats] = []
-        return self._encode(state, columns), np.column_stack(columns)
+        table = Table(self._present)
+        return self._encode(state, table), table
 
-    def _encode(self, value: Any, columns: list[Floats]) -> Any:
+    def _encode(self, value: Any, table: Table) -> Any:
         match value:
             case dict():
-                return {"dict": {key: self._encode(item, columns) for key, item in value.items()}}
+                return {"dict": {key: self._encode(item, table) for key, item in value.items()}}
             case list() | tuple():
-                return {type(value).__name__: [self._encode(item, columns) for item in value]}
+                return {type(value).__name__: [self._encode(item, table) for item in value]}
             case np.ndarray():
                 values = value.ravel().tolist()
                 return {"array": values, "shape": value.shape, "type": value.dtype.name}
             case Distributed(values, layout):
-                node = {"column": len(columns), "layout": layout, "shape": values.shape[:-1]}
-                for index in np.ndindex(values.shape[:-1]):
-                    columns.append(np.zeros(self._count))
-                    columns[-1][self._rows[layout]] = values[index]
-                return node
+                first = table.add(values, layout)
+                return {"column": first, "layout": layout, "shape": values.shape[:-1]}
         return value
 
     def decode(self, tree: Any, table: Floats) -> Any:
@@ -71,9 +110,8 @@ class Snapshots:
             case {"array": values, "shape": shape, "type": kind}:
                 return np.array(values, kind).reshape(shape)
             case {"column": first, "layout": layout, "shape": shape}:
-                rows = self._rows[Layout(layout)]
-                columns = table[rows, first : first + int(np.prod(shape))]
-                values = np.ascontiguousarray(columns.T).reshape(*shape, len(rows))
+                columns = table[self._present[Layout(layout)], first : first + int(np.prod(shape))]
+                values = np.ascontiguousarray(columns.T).reshape(*shape, len(columns))
                 values *= tree.get("sign", 1)
                 return Distributed(values, Layout(layout))
             case {"missing": _}:

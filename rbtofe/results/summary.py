@@ -60,6 +60,7 @@ def describe_run(
         "basis": "cells",
         **heading,
         "iterations": record.iterations,
+        "coarse_iterations": record.coarse_iterations,
         **figures,
         "volume_fraction": figures["volume"] / volume(structure),
         "dimension": structure.domain.dim,

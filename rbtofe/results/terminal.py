@@ -58,6 +58,7 @@ class ProgressDisplay:
         """Report an iteration."""
         figures = f"objective {row.objective:<11.6g} volume fraction {row.volume_fraction:.4f}"
         figures += "".join(f"  {name} {level:.6g}" for name, level in row.levels.items())
+        figures += "  (coarse grid)" * row.coarse
         if self._live:
             self._bar.update(self._task, completed=row.number, description=figures)
         elif self._visible:

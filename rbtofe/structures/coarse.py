@@ -102,12 +102,6 @@ class CoarseGrid:
 
     def _moduli(self, density: Floats) -> Floats:
         """This rank's part of each brick's modulus."""
-        import os
-        if os.environ.get("VOIGT"):
-            return np.bincount(self._brick_of, self._shares * self._structure.body.interpolation.value(density))
-        return self._mean_moduli(density)
-
-    def _mean_moduli(self, density: Floats) -> Floats:
         sums = self._bricks.accumulate(np.bincount(self._brick_of, self._shares * density))
         interpolation = self._structure.body.interpolation
         return self._own_shares * interpolation.value(sums / self._brick_shares)
@@ -118,7 +112,7 @@ class CoarseGrid:
         It is 0 for a uniform design, and grows as members and borders get as fine as the bricks.
         """
         fine = self._shares @ self._structure.body.interpolation.value(density)
-        sums = total(self._structure.comm, [self._mean_moduli(density).sum(), fine])
+        sums = total(self._structure.comm, [self._moduli(density).sum(), fine])
         return float(1 - sums[0] / sums[1])
 
     def analyze(self, density: Floats) -> ElasticAnalysis:

@@ -60,6 +60,7 @@ def test_a_state_comes_back_whole_through_json_and_a_table(free, auxiliary, rows
     first.steps = (Step(0.1, rng.random((rows, count))), Step(np.inf, rng.random(count)))
     snapshots = Snapshots(np.array(free), auxiliary)
     tree, table = snapshots.encode(first.state_dict())
+    table = table.rows(np.arange(len(free) + auxiliary))
     assert table.shape == (len(free) + auxiliary, rows + 1)
 
     second = Learner(inner := Learner())

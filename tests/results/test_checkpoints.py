@@ -115,7 +115,7 @@ def test_another_problem_or_a_damaged_file_is_refused_unless_forced(folder):
     assert (folder / "checkpoint.bin").read_bytes() == before
     for damaged, words in (
         (before[:-99] + b"?" + before[-98:], "is damaged"),
-        (before.replace(b"t 2", b"t 3", 1), "later version"),
+        (before.replace(b"t 3", b"t 4", 1), "later version"),
     ):
         WORLD.barrier()
         if WORLD.rank == 0:
@@ -156,6 +156,7 @@ def test_a_full_disk_stops_every_rank_and_leaves_the_last_checkpoint(folder, mon
     [
         *(("1", case) for case in ("system", "field", "sgd")),
         *(("2", case) for case in ("system", "field", "sgd", "truss", "stress")),
+        *(("3", case) for case in ("system", "sgd", "stress")),
     ],
 )
 def test_stored_checkpoints_resume(version, case, tmp_path):
