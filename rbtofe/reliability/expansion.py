@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-from scipy import fft, special
-from scipy.sparse import linalg
+import scipy
+from scipy import special
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError
@@ -96,11 +96,11 @@ def expand(
         terms: The number of terms, or None to choose it by `share`.
         share: The share of the variance that the terms have to keep.
     """
-    padded = [fft.next_fast_len(2 * count - 1, real=True) for count in weights.shape]
+    padded = [scipy.fft.next_fast_len(2 * count - 1, real=True) for count in weights.shape]
     lags = [
         np.minimum(np.arange(count), count - np.arange(count)).astype(float) for count in padded
     ]
-    spectrum = fft.rfftn(covariance.on_grid(lags, spacing)).real
+    spectrum = scipy.fft.rfftn(covariance.on_grid(lags, spacing)).real
     active = np.flatnonzero(weights)
     roots = np.sqrt(weights.ravel()[active])
     corner = tuple(map(slice, weights.shape))
@@ -108,9 +108,9 @@ def expand(
     def convolve(vector: Floats) -> Floats:
         grid = np.zeros(weights.shape)
         grid.ravel()[active] = roots * vector.ravel()
-        return fft.irfftn(fft.rfftn(grid, padded) * spectrum, padded)[corner].ravel()
+        return scipy.fft.irfftn(scipy.fft.rfftn(grid, padded) * spectrum, padded)[corner].ravel()
 
-    operator = linalg.LinearOperator(
+    operator = scipy.sparse.linalg.LinearOperator(
         (len(active),) * 2, lambda v: roots * convolve(v)[active], dtype=float
     )
     start = np.random.default_rng(0).random(len(active))
@@ -119,7 +119,7 @@ def expand(
     if count > most:
         raise InputError(f"this domain allows at most {most} terms.")
     while True:
-        values, vectors = linalg.eigsh(
+        values, vectors = scipy.sparse.linalg.eigsh(
             operator, count, which="LA", v0=start, tol=SETTINGS.tolerance
         )
         values = np.maximum(values[::-1], 1e-14 * values[-1])

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.state import Stateful
@@ -56,7 +57,9 @@ class CentredGaussian(Stateful):
             return float(1 / np.sum(tempered(power) ** 2) - enough)
 
         # Flatten weights that rest on a few points; the next fit starts from a better draw.
-        weights = tempered(1.0 if spare_points(1.0) >= 0 else optimize.brentq(spare_points, 0, 1))
+        weights = tempered(
+            1.0 if spare_points(1.0) >= 0 else scipy.optimize.brentq(spare_points, 0, 1)
+        )
         variances, axes = np.linalg.eigh(points.T @ (weights[:, None] * points))
         noise_edge = (1 + np.sqrt(size * np.sum(weights**2))) ** 2
         axes *= np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(size)])  # not left to rounding

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.state import Stateful
@@ -167,7 +168,7 @@ def _finish_by_bfgs(limit_state: LimitState, start: SpherePoint) -> SpherePoint:
         return (point.value - start.value) / scale, gradient
 
     options = {"gtol": SETTINGS.bfgs_tolerance, "maxiter": SETTINGS.bfgs_steps}
-    optimum = optimize.minimize(objective, start.direction, jac=True, options=options)
+    optimum = scipy.optimize.minimize(objective, start.direction, jac=True, options=options)
     return evaluate_on_sphere(limit_state, optimum.x, radius)
 
 
@@ -194,7 +195,7 @@ def common_level(points: Sequence[SpherePoint], pf: float) -> tuple[Quantile, Fl
     low = float(levels_at(0.99 / len(points)).min())
     level = float(levels_at(1).min())
     if len(points) > 1 and log_excess(low) < 0 < log_excess(level):
-        level = optimize.brentq(log_excess, low, level, xtol=1e-12 * (level - low))
+        level = scipy.optimize.brentq(log_excess, low, level, xtol=1e-12 * (level - low))
     radii = radii + (values - level) / slopes
     log_densities = log_factors - (radii**2 + np.log(2 * np.pi)) / 2 - np.log(slopes)
     width = pf * np.exp(-special.logsumexp(log_densities))

@@ -5,28 +5,36 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import interpolate, optimize, special, stats
+import scipy
+from scipy import special
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError
+from rbtofe.reliability.closed_forms import (
+    ClosedForm,
+    Gumbel,
+    Lognormal,
+    Normal,
+    normal_log_density,
+)
 
 # Beyond this many deviations the normal tail underflows.
 FARTHEST = 37.0
 # Smooth families whose quantiles are slow, and the reach of the table that replaces them.
-_TABULATED = ("gumbel_r", "weibull_min", "gamma", "beta")
+_TABULATED = ("gumbel_r", "gumbel_l", "weibull_min", "gamma", "beta", "expon", "rayleigh", "chi2")
 _TABLE_REACH = 9  # in standard deviations; samples next to never lie beyond
-_KNOTS = 128  # in each deviation; the spline's error falls as the fourth power of their spacing
+_KNOTS = 128  # in each deviation; the cubic's error falls as the fourth power of their spacing
 _CURVATURE_STEP = 1e-4  # of central differences in z; it balances truncation against rounding
 
 
 def _lognormal(mean: float, std: float) -> Any:
     variance = math.log1p((std / mean) ** 2)
-    return stats.lognorm(math.sqrt(variance), scale=mean * math.exp(-variance / 2))
+    return Lognormal(0.0, mean * math.exp(-variance / 2), math.sqrt(variance))
 
 
 def _gumbel(mean: float, std: float) -> Any:
     scale = std * math.sqrt(6) / math.pi
-    return stats.gumbel_r(mean - np.euler_gamma * scale, scale)
+    return Gumbel(mean - np.euler_gamma * scale, scale)
 
 
 def _weibull(mean: float, std: float) -> Any:
@@ -34,18 +42,20 @@ def _weibull(mean: float, std: float) -> Any:
         ratio = special.gammaln(1 + 2 * inverse_shape) - 2 * special.gammaln(1 + inverse_shape)
         return float(ratio - math.log1p((std / mean) ** 2))
 
-    inverse_shape = optimize.brentq(mismatch, 0, 100, xtol=1e-15)
-    return stats.weibull_min(1 / inverse_shape, scale=mean / special.gamma(1 + inverse_shape))
+    inverse_shape = scipy.optimize.brentq(mismatch, 0, 100, xtol=1e-15)
+    return scipy.stats.weibull_min(1 / inverse_shape, scale=mean / special.gamma(1 + inverse_shape))
 
 
 _FROM_MOMENTS: dict[str, Callable[[float, float], Any]] = {
-    "normal": stats.norm,
+    "normal": Normal,
     "lognormal": _lognormal,
     "gumbel": _gumbel,
     "weibull": _weibull,
-    "gamma": lambda mean, std: stats.gamma((mean / std) ** 2, scale=std**2 / mean),
-    "exponential": lambda mean, std: stats.expon(mean - std, std),
-    "uniform": lambda mean, std: stats.uniform(mean - math.sqrt(3) * std, math.sqrt(12) * std),
+    "gamma": lambda mean, std: scipy.stats.gamma((mean / std) ** 2, scale=std**2 / mean),
+    "exponential": lambda mean, std: scipy.stats.expon(mean - std, std),
+    "uniform": lambda mean, std: scipy.stats.uniform(
+        mean - math.sqrt(3) * std, math.sqrt(12) * std
+    ),
 }
 DISTRIBUTIONS = (*_FROM_MOMENTS, "beta")
 
@@ -57,7 +67,7 @@ def create_distribution(
     lower: float | None = None,
     upper: float | None = None,
 ) -> Any:
-    """A frozen SciPy distribution with the given moments of the variable itself, or bounds."""
+    """A `ClosedForm` or a frozen SciPy distribution, from the variable's moments or bounds."""
     if lower is not None or upper is not None:
         if name not in ("uniform", "beta"):
             raise InputError(f"lower and upper are for uniform and beta variables, not {name}.")
@@ -66,7 +76,7 @@ def create_distribution(
         if name == "uniform":
             if mean is not None or std is not None:
                 raise InputError("give a uniform variable its bounds or its moments, not both.")
-            return stats.uniform(lower, upper - lower)
+            return scipy.stats.uniform(lower, upper - lower)
     if name == "exponential" and std is None and mean is not None and mean > 0:
         std = mean
     if mean is None or std is None:
@@ -84,10 +94,14 @@ def create_distribution(
             "Widen lower and upper, or reduce std."
         )
     share = (mean - lower) / (upper - lower)
-    return stats.beta(share * shape_sum, (1 - share) * shape_sum, lower, upper - lower)
+    return scipy.stats.beta(share * shape_sum, (1 - share) * shape_sum, lower, upper - lower)
 
 
 _FAMILIES = {"lognorm": "lognormal", "weibull_min": "weibull", "gamma": "gamma"}
+
+
+def _frozen(distribution: Any) -> Any:
+    return distribution.frozen() if isinstance(distribution, ClosedForm) else distribution
 
 
 def with_moments(distribution: Any, mean: float, std: float) -> Any:
@@ -95,6 +109,7 @@ def with_moments(distribution: Any, mean: float, std: float) -> Any:
 
     Lognormal, Weibull, gamma and beta variables keep their bounds; any other keeps its shape.
     """
+    distribution = _frozen(distribution)
     if not hasattr(distribution, "dist"):
         raise InputError("this needs frozen SciPy distributions, such as stats.norm(4, 1).")
     family = distribution.dist.name
@@ -102,7 +117,7 @@ def with_moments(distribution: Any, mean: float, std: float) -> Any:
         return create_distribution("beta", mean, std, *distribution.support())
     if family in _FAMILIES:
         lower = distribution.support()[0]
-        distribution = create_distribution(_FAMILIES[family], mean - lower, std)
+        distribution = _frozen(create_distribution(_FAMILIES[family], mean - lower, std))
     names = (distribution.dist.shapes or "").replace(",", " ").split()
     shapes = [
         *distribution.args,
@@ -113,34 +128,59 @@ def with_moments(distribution: Any, mean: float, std: float) -> Any:
     return distribution.dist(*shapes[: len(names)], mean - scale * standard.mean(), scale)
 
 
+def _closed_form(distribution: Any, family: str) -> ClosedForm | None:
+    """The formula for a normal or lognormal SciPy distribution, and None for any other."""
+    if not all(hasattr(distribution, name) for name in ("ppf", "isf", "logpdf")):
+        raise InputError("expected a continuous SciPy distribution, such as stats.norm(4, 1).")
+    median = float(distribution.ppf(0.5))
+    if not math.isfinite(median):
+        raise InputError("the distribution's parameters are not valid.")
+    if family == "norm":
+        return Normal(float(distribution.mean()), float(distribution.std()))
+    if family == "lognorm":
+        shift = float(distribution.support()[0])
+        above = float(distribution.isf(special.ndtr(-1.0)))
+        return Lognormal(shift, median - shift, math.log((above - shift) / (median - shift)))
+    return None
+
+
+def _tabulate(function: Callable[[Floats], Floats]) -> Floats:
+    """Hermite's cubics between the knots, of shape (4, pieces), the highest power first.
+
+    Their slopes are differences of the fourth order.
+    """
+    last = _KNOTS * _TABLE_REACH + 2
+    x = function(np.arange(-last, last + 1) / _KNOTS)
+    slopes = _KNOTS * (8 * (x[3:-1] - x[1:-3]) - (x[4:] - x[:-4])) / 12
+    chord, left, right = _KNOTS * np.diff(x[2:-2]), slopes[:-1], slopes[1:]
+    cubic, square = _KNOTS**2 * (left + right - 2 * chord), _KNOTS * (3 * chord - 2 * left - right)
+    return np.array([cubic, square, left, x[2:-3]])
+
+
 class Marginal:
-    """The map x = F⁻¹(Φ(z)) of one distribution, accurate in both tails."""
+    """The map x = F⁻¹(Φ(z)) of one distribution, accurate in both tails.
+
+    Attributes:
+        is_normal: Whether the map is mean + std · z.
+    """
 
     def __init__(self, distribution: Any) -> None:
-        if not all(hasattr(distribution, name) for name in ("ppf", "isf", "logpdf")):
-            raise InputError("expected a continuous SciPy distribution, such as stats.norm(4, 1).")
         self._distribution = distribution
-        self._median = float(distribution.ppf(0.5))
-        if not math.isfinite(self._median):
-            raise InputError("the distribution's parameters are not valid.")
+        family = getattr(getattr(distribution, "dist", None), "name", "")
+        is_formula = isinstance(distribution, ClosedForm)
+        self._formula = distribution if is_formula else _closed_form(distribution, family)
         self.mean, self.std = float(distribution.mean()), float(distribution.std())
-        self._family = getattr(getattr(distribution, "dist", None), "name", "")
-        if self._family == "lognorm":
-            self._shift = float(distribution.support()[0])
-            above = float(distribution.isf(special.ndtr(-1.0)))
-            self._log_std = math.log((above - self._shift) / (self._median - self._shift))
-        self._table = None
-        if self._family in _TABULATED:
-            knots = np.linspace(-_TABLE_REACH, _TABLE_REACH, 2 * _KNOTS * _TABLE_REACH + 1)
-            self._table = interpolate.CubicSpline(knots, self._quantile(knots)).c
+        if is_formula and not (math.isfinite(self.mean) and 0 < self.std < math.inf):
+            raise InputError("the distribution's parameters are not valid.")
+        self.is_normal = isinstance(self._formula, Normal)
+        is_slow = family in _TABULATED or isinstance(distribution, Gumbel)
+        self._table = _tabulate(self._quantile) if is_slow else None
 
     def value(self, z: Floats) -> Floats:
         """The variable at standard normal values z."""
-        if self._family == "norm":
+        if self.is_normal:
             return self.mean + self.std * z
         z = np.clip(z, -FARTHEST, FARTHEST)
-        if self._family == "lognorm":
-            return self._shift + (self._median - self._shift) * np.exp(self._log_std * z)
         if self._table is None:
             return self._quantile(z)
         # The knots are even, which spares the search that SciPy would make.
@@ -156,6 +196,8 @@ class Marginal:
 
     def _quantile(self, z: Floats) -> Floats:
         """F⁻¹(Φ(z)), from the nearer tail so that no digits are lost."""
+        if self._formula is not None:
+            return self._formula.value(z)
         tail = special.ndtr(-np.abs(z))
         upper = z > 0
         x = np.empty(z.shape)
@@ -165,15 +207,12 @@ class Marginal:
 
     def slope(self, z: Floats) -> Floats:
         """The derivative dx/dz = φ(z) / f(x)."""
-        if self._family == "norm":
-            return np.full(z.shape, self.std)
-        x = self.value(z)
-        if self._family == "lognorm":
-            return self._log_std * (x - self._shift)
-        log_density = self._distribution.logpdf(x)
+        if self._formula is not None:
+            return self._formula.slope(np.clip(z, -FARTHEST, FARTHEST))
+        log_density = self._distribution.logpdf(self.value(z))
         # Where x has rounded onto a bound the density can be zero, and the map is flat.
         log_density = np.where(np.isfinite(log_density), log_density, np.inf)
-        return np.exp(-(z**2) / 2 - math.log(2 * math.pi) / 2 - log_density)
+        return np.exp(normal_log_density(z) - log_density)
 
     def curvature(self, z: Floats) -> Floats:
         """The derivative d²x/dz², by differences: SciPy has no derivative of a density."""

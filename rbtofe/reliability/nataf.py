@@ -6,8 +6,9 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import optimize, special
+from scipy import special
 
 from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.errors import InputError, naming
@@ -25,7 +26,7 @@ class RandomVector:
 
     Attributes:
         names: The variables, in the order of the columns of x.
-        distributions: Their SciPy distributions.
+        distributions: Their distributions.
         mean: Their means.
         std: Their standard deviations.
         correlation: Their Pearson correlation.
@@ -156,6 +157,8 @@ def _gaussian_correlation(first: Marginal, second: Marginal, wanted: float) -> f
     """
     if not np.isfinite(first.std * second.std):
         raise InputError("a variable without a finite deviation has no Pearson correlation.")
+    if first.is_normal and second.is_normal and abs(wanted) < 1:
+        return wanted
     z, weights = special.roots_hermitenorm(_NODES)
     weights = weights / weights.sum()
     left = weights * (first.value(z) - first.mean) / first.std
@@ -170,4 +173,4 @@ def _gaussian_correlation(first: Marginal, second: Marginal, wanted: float) -> f
             f"these distributions cannot have correlation {wanted:g}. "
             f"It must lie strictly between {lowest:.4g} and {highest:.4g}."
         )
-    return float(optimize.brentq(lambda value: pearson(value) - wanted, -1, 1, xtol=1e-14))
+    return float(scipy.optimize.brentq(lambda value: pearson(value) - wanted, -1, 1, xtol=1e-14))

@@ -6,7 +6,8 @@ from functools import reduce
 from math import comb
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from rbtofe.common.arrays import Floats
 
@@ -36,7 +37,7 @@ SETTINGS = DenseRuleSettings()
 
 def sobol_points(size: int, count: int, rng: np.random.Generator) -> Floats:
     """Scrambled Sobol points strictly inside the unit cube; `count` is a power of two."""
-    return stats.qmc.Sobol(size, rng=rng).random(count) + 2.0**-31  # half of the finest cell
+    return scipy.stats.qmc.Sobol(size, rng=rng).random(count) + 2.0**-31  # half of the finest cell
 
 
 def _tensor(orders: list[int]) -> QuadratureRule:

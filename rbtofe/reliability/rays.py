@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-from scipy.optimize import elementwise
 
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.reliability.limit_state import LimitState
@@ -176,6 +175,8 @@ class Rays:
                     break
         unsolved = ~(np.abs(change) < SETTINGS.newton_tolerance) | (slope * chord <= 0)
         if unsolved.any():
+            from scipy.optimize import elementwise  # slow to load, and seldom needed
+
             roots = elementwise.find_root(
                 excess,
                 (inner[unsolved], outer[unsolved]),

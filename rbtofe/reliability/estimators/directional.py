@@ -5,7 +5,7 @@ P(g ≤ 0) is the mean over directions of the χ_n mass of the failing stretches
 
 from dataclasses import dataclass
 
-from scipy import stats
+from scipy import special
 
 from rbtofe.reliability.directions import AdaptiveDirections
 from rbtofe.reliability.limit_state import LimitState
@@ -49,7 +49,7 @@ def integrate_directions(limit_state: LimitState, seed: int) -> Estimate:
     directions = AdaptiveDirections(limit_state.size, seed)
     crossings = directions.apply(integrate, True, limit_state.error_allowance)
     rare = float(crossings.far_side.mean())
-    half_width = stats.t.isf(0.025, REPLICATES - 1) * crossings.standard_error + tail
+    half_width = special.stdtrit(REPLICATES - 1, 0.975) * crossings.standard_error + tail
     allowed = SETTINGS.converged_error * rare * limit_state.error_allowance(rare)
     converged = rare > 0 and half_width <= allowed
     message = f"the directions leave an error over {SETTINGS.converged_error:.0%}"

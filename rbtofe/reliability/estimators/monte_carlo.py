@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from rbtofe.common.arrays import Floats
 from rbtofe.reliability.limit_state import LimitState
@@ -35,7 +36,8 @@ class Tally:
         """The share that failed, with the exact binomial interval."""
         count, failures = self.count, self.failures
         rare = min(failures, count - failures)
-        low, high = stats.binomtest(rare, count).proportion_ci()
+        low = float(special.betaincinv(rare, count - rare + 1, 0.025)) if rare else 0.0
+        high = float(special.betaincinv(rare + 1, count - rare, 0.975))
         converged = high - low <= _CONVERGED_WIDTH * failures / count
         result = from_rarer_side(
             rare / count if failures else high,
@@ -64,7 +66,7 @@ def monte_carlo(
     while tally.count < max_samples:
         count = min(BATCH, max_samples - tally.count)
         if latin:
-            cube = stats.qmc.LatinHypercube(limit_state.size, rng=rng).random(count)
+            cube = scipy.stats.qmc.LatinHypercube(limit_state.size, rng=rng).random(count)
             u = special.ndtri(np.clip(cube, 1e-17, 1 - 1e-16))
         else:
             u = rng.standard_normal((count, limit_state.size))

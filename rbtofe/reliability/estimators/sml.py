@@ -8,9 +8,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, special, stats
+import scipy
+from scipy import special
 
 from rbtofe.common.arrays import Floats
+from rbtofe.reliability.closed_forms import normal_density
 from rbtofe.reliability.design_points import DesignPoint
 from rbtofe.reliability.estimators.form import first_order
 from rbtofe.reliability.limit_state import LimitState
@@ -66,7 +68,7 @@ def fit_box(limit_state: LimitState, reference: DesignPoint) -> Box:
         ]
     )
     areas = np.exp(log_inside.sum() - log_inside[faces % limit_state.size])
-    weights = stats.norm.pdf(lengths[faces]) * areas / np.maximum(slopes, _LEAST_SLOPE * slopes[0])
+    weights = normal_density(lengths[faces]) * areas / np.maximum(slopes, _LEAST_SLOPE * slopes[0])
     outside = -np.expm1(log_inside.sum())
     beta = -side * special.ndtri(outside) if outside > 0 else reference.beta
     return Box(float(beta), points, weights)
@@ -80,7 +82,9 @@ def _first_crossing(
         return np.inf
     bracket = radii[beyond[0] : beyond[0] + 2]
     return float(
-        optimize.brentq(lambda radius: limit_state.value(radius * direction), *bracket, xtol=1e-10)
+        scipy.optimize.brentq(
+            lambda radius: limit_state.value(radius * direction), *bracket, xtol=1e-10
+        )
     )
 
 

@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from rbtofe.common.arrays import Floats
+from rbtofe.reliability.closed_forms import normal_log_density
 from rbtofe.reliability.design_points import DesignPoint, curvatures
 from rbtofe.reliability.estimators.form import first_order
 from rbtofe.reliability.limit_state import LimitState
@@ -15,7 +16,7 @@ from rbtofe.reliability.result import Estimate
 
 def hazard(beta: float) -> float:
     """φ(β) / Φ(−β), which is −d ln P / dβ."""
-    return float(np.exp(stats.norm.logpdf(beta) - special.log_ndtr(-beta)))
+    return float(np.exp(normal_log_density(beta) - special.log_ndtr(-beta)))
 
 
 def _breitung(beta: float, kappas: Floats) -> float:

@@ -7,7 +7,7 @@ keeps the standard normal density, so a move is refused only if it leaves the le
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.reliability.limit_state import LimitState
@@ -71,7 +71,9 @@ def subset_simulation(limit_state: LimitState, seed: int, max_samples: int) -> E
         if error <= SETTINGS.standard_error or spent * (1 + 1 / len(runs)) > max_samples:
             break
     effective = families.sum() ** 2 / np.sum(families**2)
-    factor = np.exp(stats.t.isf(0.025, max(effective / SETTINGS.families_per_degree, 1)) * error)
+    factor = np.exp(
+        special.stdtrit(max(effective / SETTINGS.families_per_degree, 1), 0.975) * error
+    )
     converged = error <= SETTINGS.converged_error
     result = from_rarer_side(
         pf,

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from rbtofe.common.arrays import Floats
+from rbtofe.reliability.closed_forms import normal_density
 from rbtofe.reliability.design_points import DesignPoint, combined_index, find_design_points
 from rbtofe.reliability.estimators.sorm import log_correction
 from rbtofe.reliability.implicit import DesignPointSensitivity
@@ -49,7 +50,7 @@ class ReliabilityIndex(QuantileEstimator):
             slope * (index.level - target),
             index.points,
             slope * index.weights,
-            slope * pf / stats.norm.pdf(target),
+            slope * pf / normal_density(target),
             None if index.shifts is None else slope * index.shifts,
         )
 
