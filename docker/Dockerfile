@@ -18,6 +18,7 @@ RUN python3 -m venv /opt/rbtofe \
 
 # Compiled forms and kernels go where any user can write, so that --user works too.
 ENV PATH=/opt/rbtofe/bin:$PATH XDG_CACHE_HOME=/tmp/cache NUMBA_CACHE_DIR=/tmp/cache/numba
+RUN mpirun -n 2 rbtofe compile && chmod -R a+rwX /tmp/cache
 USER rbtofe
 WORKDIR /data
 CMD ["rbtofe", "--help"]

@@ -5,6 +5,7 @@ import logging
 import sys
 import traceback
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
@@ -17,6 +18,7 @@ from rbtofe.common.process import (
     default_signals,
     is_root,
     on_terminal,
+    permanent_objects,
     report_failure,
     say,
 )
@@ -25,6 +27,7 @@ from rbtofe.version import __version__
 
 if TYPE_CHECKING:
     from rbtofe.api import Problem, Result
+    from rbtofe.common.parallel import Comm
     from rbtofe.optimization.progress import Iteration
 
 app = App(
@@ -213,18 +216,36 @@ def example(name: str | None = None, /) -> int:
     return 0
 
 
-def _load(path: Path, overrides: list[str] | None) -> "Problem":
-    try:
-        require_fenicsx()
-    except ImportError as error:
-        raise InputError(str(error)) from None
-    from mpi4py import MPI
+@app.command(name="compile")
+def compile_ahead() -> int:
+    """Compile the numerical kernels now, so that a first run is as quick as later ones."""
+    comm = _start()
+    from rbtofe.warm_up import warm_up
 
+    warm_up(comm, say)
+    return 0
+
+
+def _start() -> "Comm":
+    """Start MPI, and load what a command needs."""
+    with permanent_objects():
+        try:
+            require_fenicsx()
+        except ImportError as error:
+            raise InputError(str(error)) from None
+        from mpi4py import MPI
+
+        import_module("rbtofe.api")
+    default_signals()
+    require_joined(MPI.COMM_WORLD.size)
+    return MPI.COMM_WORLD
+
+
+def _load(path: Path, overrides: list[str] | None) -> "Problem":
+    _start()
     from rbtofe.api import load
     from rbtofe.problem.reader import parse_assignment
 
-    default_signals()
-    require_joined(MPI.COMM_WORLD.size)
     return load(path, dict(map(parse_assignment, overrides or [])))
 
 

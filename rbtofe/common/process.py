@@ -1,9 +1,12 @@
 """How the command's processes print, fail and stop together. Importing this does not start MPI."""
 
+import gc
 import os
 import signal
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from rbtofe.common.launchers import without_launcher
@@ -56,6 +59,20 @@ def report_failure(message: str) -> None:
                 world.Abort(1)
             time.sleep(0.01)
     say(message, error=True)
+
+
+@contextmanager
+def permanent_objects() -> Iterator[None]:
+    """Hide what is made within, such as modules, from the garbage collector.
+
+    It would go through them again and again as they load, and once more at the exit.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def default_signals() -> None:

@@ -6,7 +6,7 @@ Tables are those of `Slabs`, whose first layer lies on the build plate.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.simd import kernel
@@ -47,7 +47,7 @@ class PrintOrder:
         self._shape = present.shape
         footprint = np.zeros((1, 2 * rows + 1, 2 * places + 1), bool)
         footprint[0, *(offsets + np.array([rows, places])).T] = True
-        under = ndimage.binary_dilation(present, footprint)[self._own]
+        under = scipy.ndimage.binary_dilation(present, footprint)[self._own]
         ceilings = slabs.present & ~held & ~np.concatenate([slabs.present[:1], under[:-1]])
         distances = self._distances_from_rims(slabs.present & ~ceilings, ceilings)
         stride = 1 + max(self._comm.allgather(int(distances.max(initial=0))))
@@ -79,7 +79,7 @@ class PrintOrder:
         distances, steps = np.zeros(reached.shape, np.int64), 0
         while self._comm.allreduce(bool(reached.any())):
             steps += 1
-            near = ndimage.maximum_filter(self._with_halo(reached), (1, 3, 3))[self._own]
+            near = scipy.ndimage.maximum_filter(self._with_halo(reached), (1, 3, 3))[self._own]
             reached = near & ceilings & (distances == 0)
             distances[reached] = steps
         return distances

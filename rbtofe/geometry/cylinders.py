@@ -1,7 +1,7 @@
 """The axis of a bore. Nothing here is collective."""
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError
@@ -40,7 +40,9 @@ def fit_axis(points: Floats, normals: Floats) -> tuple[Floats, Floats]:
     circle = np.linalg.lstsq(
         np.column_stack([2 * flat, np.ones(len(flat))]), np.sum(flat**2, axis=1)
     )[0]
-    fit = optimize.least_squares(misfits, [0, 0, *circle[:2]], xtol=1e-14, ftol=1e-14, gtol=1e-14)
+    fit = scipy.optimize.least_squares(
+        misfits, [0, 0, *circle[:2]], xtol=1e-14, ftol=1e-14, gtol=1e-14
+    )
     if (
         np.abs(fit.fun).max() > _OUT_OF_ROUND
         or np.linalg.norm(fit.x[2:]) > _FARTHEST_AXIS

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 from scipy import spatial
-from scipy.stats import qmc
 
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.errors import InputError
@@ -120,7 +120,7 @@ class Selection:
             hull = self.shape.hull(self.numbers)
             box = np.array([hull.min(axis=(0, 1)), hull.max(axis=(0, 1))])
         sides = np.maximum(box[1] - box[0], 0)
-        points = box[0] + sides * qmc.Sobol(self.dim, rng=0).random_base2(power)
+        points = box[0] + sides * scipy.stats.qmc.Sobol(self.dim, rng=0).random_base2(power)
         points = points[self.beyond(points) <= 0]
         points = points[self.shape.contains(points, self.numbers)]
         return points, float(sides.prod() * len(points) / 2**power)

@@ -12,7 +12,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import naming
@@ -125,7 +126,10 @@ class _SystemConstraint(DesignFunction):
             np.zeros(len(analysis.density)),
             SETTINGS.per_index * PF_TOLERANCE / max(hazard(target_index), SETTINGS.min_hazard),
             joined.pf / self._pf,
-            auxiliary=SETTINGS.per_index * targets.span * joined.slopes / stats.norm.pdf(beta),
+            auxiliary=SETTINGS.per_index
+            * targets.span
+            * joined.slopes
+            / scipy.stats.norm.pdf(beta),
         )
 
 

@@ -13,7 +13,7 @@ one multiplier λ_i for each constraint, and d = −η (∇ln J + Σ λ_i ∇f_i
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.parallel import Comm, total
@@ -134,7 +134,7 @@ class Descent(Stateful):
         if len(self.multipliers):
             stop = {"ftol": 0, "gtol": settings.dual_tolerance, "maxiter": settings.dual_iterations}
             bounds = [(0, MAX_MULTIPLIER)] * len(self.multipliers)
-            self.multipliers = optimize.minimize(
+            self.multipliers = scipy.optimize.minimize(
                 negative_dual, self.multipliers, jac=True, bounds=bounds, options=stop
             ).x
         step = best_step(self.multipliers)

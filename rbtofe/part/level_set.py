@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import ndimage, spatial
+import scipy
+from scipy import spatial
 
 from rbtofe.common.arrays import Floats
 from rbtofe.design.rules import Rules
@@ -108,15 +109,15 @@ class LevelSet:
         self._inside = known
         for _ in range(0 if known.all() else SETTINGS.padding):
             sums, counts = (
-                ndimage.gaussian_filter(1.0 * a, SETTINGS.extension_blur, radius=1)
+                scipy.ndimage.gaussian_filter(1.0 * a, SETTINGS.extension_blur, radius=1)
                 for a in (table, known)
             )
             table = np.where(known, table, sums / np.maximum(counts, 1e-9))
             known = counts > 0
-        table = ndimage.gaussian_filter(
+        table = scipy.ndimage.gaussian_filter(
             table, blur * np.minimum(size / spacing, SETTINGS.most_blur_steps), mode="nearest"
         )
-        self._unshaped = ndimage.spline_filter(table, mode="nearest")
+        self._unshaped = scipy.ndimage.spline_filter(table, mode="nearest")
         self._shape()
 
     def _shape(self) -> None:
@@ -153,7 +154,9 @@ class LevelSet:
         values = _spline(self._coefficients, places)
         if self._correction is not None:
             finer = (places + 0.5) * (len(self._correction) // len(self._coefficients)) - 0.5
-            values += ndimage.map_coordinates(self._correction, finer, order=1, mode="nearest")
+            values += scipy.ndimage.map_coordinates(
+                self._correction, finer, order=1, mode="nearest"
+            )
         for beyond in self._voids:
             values = np.minimum(values, 0.5 + beyond(points) / self.size)
         return values
@@ -165,8 +168,10 @@ class LevelSet:
         places = np.round((points - self._origin) / self._spacing).astype(int)
         np.maximum.at(bumps, tuple(np.clip(places, 0, np.array(bumps.shape) - 1).T), amounts)
         cells = self.size / self._spacing
-        bumps = ndimage.maximum_filter(bumps, 2 * np.round(cells).astype(int) + 1)
-        other._unshaped = self._unshaped + ndimage.gaussian_filter(bumps, SETTINGS.bump * cells)
+        bumps = scipy.ndimage.maximum_filter(bumps, 2 * np.round(cells).astype(int) + 1)
+        other._unshaped = self._unshaped + scipy.ndimage.gaussian_filter(
+            bumps, SETTINGS.bump * cells
+        )
         other._shape()
         return other
 
@@ -193,4 +198,4 @@ class LevelSet:
 
 def _spline(coefficients: Floats, places: Floats) -> Floats:
     """A cubic B-spline at places of shape (dim, points), counted in steps of its lattice."""
-    return ndimage.map_coordinates(coefficients, places, mode="nearest", prefilter=False)
+    return scipy.ndimage.map_coordinates(coefficients, places, mode="nearest", prefilter=False)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from rbtofe.common.arrays import Floats, Mask
 from rbtofe.design.draw import behind
@@ -52,7 +52,7 @@ def drafted(table: Floats, inside: Mask, spacing: Floats, rules: Rules) -> Float
     """
     filled = table.copy()
     values = _layers(filled, rules.axis, 1)
-    counted = ndimage.maximum_filter(_layers(inside, rules.axis, 1), (1, 3, 3))
+    counted = scipy.ndimage.maximum_filter(_layers(inside, rules.axis, 1), (1, 3, 3))
     disc = _Disc(spacing, rules.axis, SETTINGS.draft)
     sweeps = [np.where(counted, values, table.min()) for _ in rules.dies]
     for sweep, side in zip(sweeps, rules.dies, strict=True):
@@ -86,7 +86,7 @@ def unsupported(table: Floats, inside: Mask, spacing: Floats, rules: Rules) -> F
     for layer in range(1, len(values)):
         support = disc.highest(values[layer - 1] - excess[layer - 1])
         lack = np.maximum(values[layer] - support, 0) * (inside[layer] & inside[layer - 1])
-        beside = ndimage.maximum_filter(lack, 2 * disc.reach + 3)
+        beside = scipy.ndimage.maximum_filter(lack, 2 * disc.reach + 3)
         excess[layer] = np.where(inside[layer], lack, beside)
     return result
 

@@ -3,7 +3,7 @@
 from typing import Any, cast
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from rbtofe.common.errors import InputError, naming, suggest
 from rbtofe.common.parallel import Comm, warn
@@ -156,7 +156,7 @@ class Variables:
         leading = 1 if self._field_key == ERROR_KEY else count_directions(field, loads)
         known = self.vector
         marginals = dict(zip(known.names, known.distributions, strict=True))
-        marginals |= {f"{key}[{index}]": stats.norm() for index in range(leading)}
+        marginals |= {f"{key}[{index}]": scipy.stats.norm() for index in range(leading)}
         correlation = np.eye(len(marginals))
         correlation[: len(known), : len(known)] = known.correlation
         self.vector = RandomVector(marginals, correlation)

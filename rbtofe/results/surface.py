@@ -15,7 +15,8 @@ from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy
+from scipy import sparse
 
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.geometry.simplices import Simplices, unit
@@ -147,7 +148,7 @@ def enclose(design: GatheredDesign, volume: float, thickness: float) -> Surface:
     if abs(first := surplus(level)) > SETTINGS.volume_tolerance:
         end = 0.5 + SETTINGS.level_range * np.sign(first)
         level = (
-            optimize.brentq(surplus, 0.5, end, xtol=SETTINGS.level_tolerance)
+            scipy.optimize.brentq(surplus, 0.5, end, xtol=SETTINGS.level_tolerance)
             if first * surplus(end) < 0
             else end
         )

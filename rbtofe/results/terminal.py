@@ -2,11 +2,9 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from rbtofe.common.errors import describe_point
 from rbtofe.common.process import on_terminal
@@ -16,6 +14,9 @@ from rbtofe.results.summary import named_entries
 from rbtofe.structures.wording import describe_amount, wording_of
 from rbtofe.uncertainty.wording import describe_truncation
 from rbtofe.verification.verdict import void_reason
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 WORDS = {"met": "met", "unproven": "UNPROVEN", "missed": "MISSED"}
 _NAMED_PLACES = 3  # of a limit's singularities; more would bury the verdict
@@ -29,37 +30,47 @@ _ENDINGS = {
 }
 
 
+def _create_bar(iterations: int) -> "Progress | None":
+    """A live bar with one task, if the terminal can show it. A run into a log never loads Rich."""
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(highlight=False, markup=False)
+    if not console.is_terminal:
+        return None
+    bar = progress.Progress(
+        progress.BarColumn(bar_width=12),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        console=console,
+    )
+    bar.add_task("setting up", total=iterations)
+    return bar
+
+
 class ProgressDisplay:
     """A live bar on a terminal, and a line for each iteration in a log."""
 
     def __init__(self, max_iterations: int, *, visible: bool) -> None:
-        self._console = Console(highlight=False, markup=False)
         self._visible = visible
-        self._live = visible and self._console.is_terminal and on_terminal()
-        self._bar = Progress(
-            BarColumn(bar_width=12),
-            MofNCompleteColumn(),
-            TimeElapsedColumn(),
-            TextColumn("{task.description}", markup=False),
-            console=self._console,
-        )
-        self._task = self._bar.add_task("setting up", total=max_iterations)
+        self._bar = _create_bar(max_iterations) if visible and on_terminal() else None
 
     def __enter__(self) -> Self:
-        if self._live:
+        if self._bar is not None:
             self._bar.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._live:
+        if self._bar is not None:
             self._bar.stop()
 
     def show(self, row: Iteration) -> None:
         """Report an iteration."""
         figures = f"objective {row.objective:<11.6g} volume fraction {row.volume_fraction:.4f}"
         figures += "".join(f"  {name} {level:.6g}" for name, level in row.levels.items())
-        if self._live:
-            self._bar.update(self._task, completed=row.number, description=figures)
+        if self._bar is not None:
+            self._bar.update(self._bar.task_ids[0], completed=row.number, description=figures)
         elif self._visible:
             print(f"iteration {row.number:4d}  {figures}  {row.seconds:.2f} s", flush=True)
 

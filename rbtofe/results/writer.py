@@ -1,6 +1,7 @@
 """Write the files of a result, from what has been solved and gathered. All of it is collective."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -100,7 +101,8 @@ def write_presentation(
             surface.write_stl(folder / "design.stl")
             modes = modes if cell_modes is None else _on_surface(cell_modes, surface)
             colours |= _harm_colours(harms, surface) | rule_colours(surface, offending)
-        _draw_result(folder / "design.png", structure, design if part is None else None, surface)
+        with _failure_as_warning(picture := folder / "design.png"):
+            _draw_result(picture, structure, design if part is None else None, surface)
         write_report(folder, summary, samples, scene(design, surface, colours, modes, glyphs, flat))
 
     on_root(structure.comm, write)
@@ -175,12 +177,19 @@ def draw(comm: Comm, function: str, path: Path, *arguments: object) -> None:
     """Make one of PyVista's pictures from rank 0's arguments, or warn."""
 
     def attempt() -> None:
-        try:
+        with _failure_as_warning(path, " Drawing needs EGL or a display."):
             call_isolated(
                 "rbtofe.results.pictures", function, path, *arguments, timeout=_DRAWING_TIMEOUT
             )
-        except Exception as error:  # whatever stops the picture, the numbers stand
-            warn(comm, f"no {path.name} was drawn ({error}). Drawing needs EGL or a display.")
 
     with showing(f"drawing {path.name}"):
         on_root(comm, attempt)
+
+
+@contextmanager
+def _failure_as_warning(picture: Path, remedy: str = "") -> Iterator[None]:
+    """Whatever stops a picture, the numbers stand. Not collective."""
+    try:
+        yield
+    except Exception as error:
+        warn(MPI.COMM_SELF, f"no {picture.name} was drawn ({error}).{remedy}")

@@ -11,7 +11,7 @@ from rbtofe.common.errors import suggest
 class Table(BaseModel):
     """A table whose keys are known, in any letter case."""
 
-    model_config = ConfigDict(frozen=True)
+    model_config = ConfigDict(frozen=True, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import interpolate
+import scipy
 
 from rbtofe.common.arrays import Floats
 from rbtofe.responses.limit import Limit, StandIn
@@ -125,7 +125,7 @@ class Interpolated(StandIn):
         errors, points = x[:, self.column], np.arange(len(x))
         inside = np.clip(errors, knots[0], knots[-1])
         pieces = np.clip(np.searchsorted(knots, inside) - 1, 0, len(knots) - 2)
-        cubics = interpolate.PchipInterpolator(knots, logs).c[:, pieces, :, points]
+        cubics = scipy.interpolate.PchipInterpolator(knots, logs).c[:, pieces, :, points]
         values = np.zeros(cubics[:, 0].shape)
         for power in range(cubics.shape[1]):
             values = values * (inside - knots[pieces])[:, None] + cubics[:, power]
