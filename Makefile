@@ -50,7 +50,7 @@ test-slurm: environment  ## The manual's job script on a one-node Slurm, stopped
 
 benchmark: setup  ## Speed and scale; PEER='mpirun -n 2 /path/topopt ...' adds TopOpt_in_PETSc
 	$(BIN)/python -m pip install --quiet --editable '.[benchmarks]'
-	$(BIN)/python benchmarks/run.py $(if $(PEER),--peer '$(PEER)')
+	$(BIN)/python benchmarks/run.py $(if $(PEER),--peer '$(PEER)') $(if $(PEER_FLAGS),--peer-flags='$(PEER_FLAGS)')
 
 dist: environment  ## Build the sdist, and from it the wheel, in dist/
 	$(BIN)/python -m build

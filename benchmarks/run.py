@@ -5,13 +5,17 @@ Exits with status 1 if a figure misses its goal.
 
 import argparse
 import sys
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
+from pathlib import Path
 
-from programs import Measurement, run_peer, run_pymoto, run_rbtofe
+from programs import Measurement, rbtofe_command, run_peer, run_pymoto, run_rbtofe, watch
 
 PARTS = (
     "speed",
+    "first",
+    "cad",
     "peers",
     "reliability",
     "tetrahedra",
@@ -20,6 +24,7 @@ PARTS = (
     "multiresolution",
     "modes",
     "scale",
+    "largest",
 )
 PHASES = ("assembly", "set-up", "solve", "gradients", "reliability", "filter", "MMA", "other")
 GAMG = {"solver.petsc": {"pc_type": "gamg"}}
@@ -38,7 +43,8 @@ BOX = {
     "design.min_size": 0.05,
     "output.part": False,
 }
-PLATE = {"domain.parameters": {"nx": 480, "ny": 160}, "design.filter_radius": 0.0125}
+PLATE = {"domain.parameters": {"nx": 546, "ny": 182}, "design.filter_radius": 0.011}
+LARGEST = "384×192×192"
 ONE_DENSITY_EACH = {
     "bridge": {"design.resolution": 1, "domain.parameters.nx": 375, "domain.parameters.ny": 150},
     # A point load does more work on finer elements, so the published bounds could not be met.
@@ -66,7 +72,28 @@ PEER = "TopOpt_in_PETSc"
 type Results = dict[str, Measurement]
 
 
-def measure(parts: list[str], peer: str | None, iterations: int) -> Results:
+def middle(runs: Sequence[Measurement]) -> Measurement:
+    """The run of the median time. Short runs on a noisy machine need repeats."""
+    return sorted(runs, key=lambda run: run.whole)[len(runs) // 2]
+
+
+def first_runs() -> Results:
+    """The speed case with empty caches that `rbtofe compile` has filled, and then again."""
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"XDG_CACHE_HOME": folder, "NUMBA_CACHE_DIR": f"{folder}/numba"}
+        seconds = watch([*rbtofe_command(2), "compile"], folder, caches)[1]["whole"]
+        print(f"rbtofe compile took {seconds:.0f} s", file=sys.stderr)
+        first, *later = (run_rbtofe("speed.toml", 2, {}, caches) for _ in range(4))
+    return {"speed, first run": first, "speed, later run": middle(later)}
+
+
+def box_of(cells: int) -> dict[str, object]:
+    """The speed case with so many cells along it, and the same filter radius in cells."""
+    grid = [cells, cells // 2, cells // 2]
+    return {"domain.cells": grid, "design.filter_radius": 0.08 * 64 / cells}
+
+
+def measure(parts: list[str], peer: str | None, release: Path | None, iterations: int) -> Results:
     """Run the cases of some parts."""
     results: Results = {}
 
@@ -75,12 +102,22 @@ def measure(parts: list[str], peer: str | None, iterations: int) -> Results:
         return run_rbtofe(problem, ranks, overrides | {"optimize.max_iterations": most})
 
     if "speed" in parts:
-        # These are short, so a noisy machine needs repeats. The middle one of each counts.
-        rounds = [[ours("speed.toml", {}, ranks) for ranks in (2, 1)] for _ in range(3)]
-        for name, runs in zip(("speed", "speed, 1 rank"), zip(*rounds, strict=True), strict=True):
-            results[name] = sorted(runs, key=lambda run: run.pace)[len(runs) // 2]
+        cases = {"speed": (2, {}), "speed, 1 rank": (1, {})}
+        if release:
+            cases["speed, release"] = (2, {"PYTHONPATH": str(release.absolute())})
+        steps = {"optimize.max_iterations": iterations}
+        rounds = [
+            [run_rbtofe("speed.toml", ranks, steps, where) for ranks, where in cases.values()]
+            for _ in range(4)
+        ]
+        # The first round may compile.
+        results |= zip(cases, map(middle, zip(*rounds[1:], strict=True)), strict=True)
     if peer:
         results[PEER] = run_peer(peer, SPEED_UNKNOWNS)
+    if "first" in parts:
+        results |= first_runs()
+    if "cad" in parts:
+        results["bracket, to a checked part"] = run_rbtofe("../demos/bracket.toml", 2, {})
     if "peers" in parts:
         results["speed, CG + GAMG"] = ours("speed.toml", GAMG)
         if find_spec("pymoto"):
@@ -99,7 +136,8 @@ def measure(parts: list[str], peer: str | None, iterations: int) -> Results:
         ):
             results[name] = ours(f"../demos/{demo}.toml", overrides)
     if "2d" in parts:
-        results["2D"] = ours("../demos/clark-two-loads.toml", PLATE, most=iterations // 2)
+        for name, options in (("2D", {}), ("2D, direct", {"solver.method": "direct"})):
+            results[name] = ours("../demos/clark-two-loads.toml", PLATE | options | CELLS_ALONE)
     if "multiresolution" in parts:
         for name, plain in ONE_DENSITY_EACH.items():
             for label, overrides in ((name, {}), (f"{name}, fine elements", plain)):
@@ -110,16 +148,32 @@ def measure(parts: list[str], peer: str | None, iterations: int) -> Results:
         for name, limit in ONE_LIMIT.items():
             results[f"{name} limit"] = ours("modes.toml", limit)
     if "scale" in parts:
-        for cells, most in ((144, iterations), (192, 5)):
-            grid = [cells, cells // 2, cells // 2]
-            overrides = {"domain.cells": grid, "design.filter_radius": 0.08 * 64 / cells}
-            results["×".join(map(str, grid))] = ours("speed.toml", overrides, most=most)
+        results["144×72×72"] = ours("speed.toml", box_of(144))
+    if "largest" in parts:
+        results[LARGEST] = ours("speed.toml", box_of(384) | {"output.part": False}, most=5)
     return results
 
 
 def goals(results: Results) -> Iterator[tuple[str, float, str, float]]:
     """Each figure that the results allow: its name, its value, "≥" or "≤", and its goal."""
+    for slow, fast, goal in ((PEER, "speed", 20), ("speed, release", "speed", 1)):
+        if slow in results and fast in results:
+            ratio = results[slow].whole / results[fast].whole
+            yield f"Whole command of {slow} over {fast}", ratio, "≥", goal
+    if first := results.get("speed, first run"):
+        yield (
+            "Further seconds of a first run",
+            first.whole - results["speed, later run"].whole,
+            "≤",
+            3,
+        )
+    if largest := results.get(LARGEST):
+        yield f"GB at {LARGEST}", largest.memory / 1e9, "≤", 22
+        outside = (largest.whole - sum(largest.seconds)) / largest.pace
+        yield f"Time outside the loop at {LARGEST}, in iterations", outside, "≤", 10
     for slow, fast, goal in (
+        ("speed, release", "speed", 1),
+        ("2D, direct", "2D", 4),
         (PEER, "speed", 4),
         (PEER, "three random loads", 1),
         ("speed, CG + GAMG", "speed", 3),
@@ -129,7 +183,12 @@ def goals(results: Results) -> Iterator[tuple[str, float, str, float]]:
         ("cube, fine elements", "cube", 5),
     ):
         if slow in results and fast in results:
-            yield f"Time of {slow} over {fast}", results[slow].pace / results[fast].pace, "≥", goal
+            yield (
+                f"Iteration of {slow} over {fast}",
+                results[slow].pace / results[fast].pace,
+                "≥",
+                goal,
+            )
     if "grid" in results:
         yield (
             "Time of grid over its box",
@@ -163,10 +222,12 @@ def print_table(headings: list[str], rows: list[list[str]]) -> None:
 
 def report(results: Results) -> bool:
     """Print the tables, and say whether every goal is met."""
-    headings = ["Case", "Unknowns", "Iterations", "Seconds each", "Steps", "GB", "Objective"]
+    headings = ["Case", "Unknowns", "Iterations", "Seconds each", "Whole command"]
+    headings += ["Steps", "GB", "Objective"]
     rows = [
         [
             *(name, f"{run.unknowns:,}", str(len(run.seconds)), f"{run.pace:.3g}"),
+            f"{run.whole:.1f}",
             "" if run.steps is None else f"{run.steps:.0f}",
             f"{run.memory / 1e9:.2f}",
             f"{run.objectives[0]:.6g} to {run.objectives[-1]:.4g}",
@@ -192,10 +253,17 @@ def main() -> int:
     """Measure and report."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer", help=f"the command line that runs {PEER}, with absolute paths")
+    parser.add_argument("--peer-flags", default="not stated", help="how it was built, to print")
+    parser.add_argument("--release", type=Path, help="a checkout of an earlier rbtofe to compare")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--iterations", type=int, default=40, help="give the peer as many")
     options = parser.parse_args()
-    return int(not report(measure(options.only, options.peer, max(2, options.iterations))))
+    results = measure(options.only, options.peer, options.release, max(2, options.iterations))
+    all_met = report(results)
+    if peer := results.get(PEER):
+        print(f"\n{PEER} solved to relative residuals of at most {peer.residual:.1e}.")
+        print(f"Its build flags: {options.peer_flags}")
+    return int(not all_met)
 
 
 if __name__ == "__main__":

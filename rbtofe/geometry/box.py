@@ -5,6 +5,7 @@ as long, and more memory than a run needs later. A grid's blocks and neighbours 
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Literal
 
 import basix.ufl
@@ -14,6 +15,7 @@ import ufl
 
 from rbtofe.common.arrays import Indices
 from rbtofe.common.parallel import Comm
+from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.mesh_data import MeshData
 
 BOX_CELLS = {2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
@@ -27,6 +29,32 @@ _CUTS = {
         *([0, 3, 2, 7], [0, 6, 4, 7], [0, 2, 6, 7]),
     ],
 }
+
+
+class BoxDomain(Domain):
+    """A domain on a `box_mesh`.
+
+    Its facets and edges take more memory than the mesh, and serve little but to find regions.
+    DOLFINx never lets go of them, so they are made on a twin of the mesh, which can be dropped.
+    """
+
+    @cached_property
+    def linked_mesh(self) -> dolfinx.mesh.Mesh:
+        """See `Domain`. Collective."""
+        mesh, old = self.mesh, self.mesh.topology._cpp_object
+        topology = dolfinx.cpp.mesh.Topology(
+            old.cell_type,
+            old.index_map(0),
+            old.index_map(self.dim),
+            old.connectivity(self.dim, 0),
+            np.array(old.original_cell_index),
+        )
+        twin = dolfinx.cpp.mesh.Mesh_float64(self.comm, topology, mesh.geometry._cpp_object)
+        return dolfinx.mesh.Mesh(twin, None)
+
+    def release_links(self) -> None:
+        """See `Domain`."""
+        vars(self).pop("linked_mesh", None)
 
 
 def box_mesh(

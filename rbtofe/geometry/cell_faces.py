@@ -22,7 +22,7 @@ class CellFaces:
     """
 
     def __init__(self, domain: Domain) -> None:
-        dim, topology = domain.dim, domain.mesh.topology
+        dim, topology = domain.dim, domain.linked_mesh.topology
         count, corners = domain.cell_nodes.shape
         sides = np.array(basix.topology(SHAPES[dim, corners])[dim - 1])
         self.nodes = domain.cell_nodes[:, sides]

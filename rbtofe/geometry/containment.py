@@ -21,13 +21,15 @@ def touching(domain: Domain, points: Floats, reach: float, region: Region | None
     domain.entity_nodes(region.dim, region.entities[:0])  # makes the connectivity
     entities = region.entities.astype(np.int32)
     found = np.zeros(len(points))
-    tree = dolfinx.geometry.bb_tree(domain.mesh, region.dim, padding=reach, entities=entities)
+    tree = dolfinx.geometry.bb_tree(
+        domain.linked_mesh, region.dim, padding=reach, entities=entities
+    )
     for start in range(0, len(points) * bool(len(entities)), _CHUNK):
         chunk = np.pad(points[start : start + _CHUNK], ((0, 0), (0, 3 - domain.dim)))
         near = dolfinx.geometry.compute_collisions_points(tree, chunk)
         asking = np.repeat(np.arange(len(chunk)), np.diff(near.offsets))
         squares = dolfinx.geometry.squared_distance(
-            domain.mesh, region.dim, near.array, chunk[asking]
+            domain.linked_mesh, region.dim, near.array, chunk[asking]
         )
         found[start + asking[squares <= reach**2]] = 1
     return total(domain.comm, found, MPI.MAX) > 0

@@ -1,6 +1,7 @@
 """The distributed mesh, as the other layers see it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -93,6 +94,15 @@ class Domain(Cells):
         """A row of local nodes for each entity. Collective."""
         if dim == self.dim:
             return self.cell_nodes[entities]
-        self.mesh.topology.create_connectivity(dim, self.dim)
-        self.mesh.topology.create_connectivity(self.dim, dim)
-        return dolfinx.mesh.entities_to_geometry(self.mesh, dim, entities.astype(np.int32))
+        mesh = self.linked_mesh
+        mesh.topology.create_connectivity(dim, self.dim)
+        mesh.topology.create_connectivity(self.dim, dim)
+        return dolfinx.mesh.entities_to_geometry(mesh, dim, entities.astype(np.int32))
+
+    @cached_property
+    def linked_mesh(self) -> dolfinx.mesh.Mesh:
+        """The mesh on which facets and edges are made, and which a `Region` counts them in."""
+        return self.mesh
+
+    def release_links(self) -> None:
+        """Give back the memory of the facets and edges, if they can be made again as they were."""

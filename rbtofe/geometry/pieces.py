@@ -36,7 +36,7 @@ def label_pieces(domain: Nodes) -> tuple[int, Indices]:
 
 def faces_of(domain: Domain) -> Nodes:
     """The cells with their faces in the place of nodes. Collective."""
-    topology = domain.mesh.topology
+    topology = domain.linked_mesh.topology
     count = len(domain.volumes)
     side = domain.dim - 1
     topology.create_connectivity(domain.dim, side)

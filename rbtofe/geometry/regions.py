@@ -67,8 +67,8 @@ def select_region(domain: Domain, selector: Selector) -> Region:
         if dim == domain.dim:
             chosen = within(domain, selector, domain.midpoints)
         else:
-            domain.mesh.topology.create_entities(dim)
-            owned = np.arange(domain.mesh.topology.index_map(dim).size_local)
+            domain.linked_mesh.topology.create_entities(dim)
+            owned = np.arange(domain.linked_mesh.topology.index_map(dim).size_local)
             chosen = np.all(inside[domain.entity_nodes(dim, owned)], axis=1)
         if domain.comm.allreduce(int(chosen.sum())):
             return Region(dim, np.flatnonzero(chosen))
@@ -77,8 +77,8 @@ def select_region(domain: Domain, selector: Selector) -> Region:
 
 def outer_facets(domain: Domain) -> Indices:
     """The owned facets on the boundary."""
-    domain.mesh.topology.create_connectivity(domain.dim - 1, domain.dim)
-    return dolfinx.mesh.exterior_facet_indices(domain.mesh.topology)
+    domain.linked_mesh.topology.create_connectivity(domain.dim - 1, domain.dim)
+    return dolfinx.mesh.exterior_facet_indices(domain.linked_mesh.topology)
 
 
 def named_region(

@@ -11,7 +11,7 @@ from rbtofe.common.errors import InputError, naming, require_memory
 from rbtofe.common.isolated import call_isolated
 from rbtofe.common.parallel import Comm, memory_of_root, on_root, warn
 from rbtofe.common.progress import showing
-from rbtofe.geometry.box import BOX_CELLS, box_mesh, single_brick
+from rbtofe.geometry.box import BOX_CELLS, BoxDomain, box_mesh, single_brick
 from rbtofe.geometry.cad.attempts import run_gmsh
 from rbtofe.geometry.domain import Domain
 from rbtofe.geometry.mesh_data import (
@@ -45,7 +45,7 @@ def create_box(
     dim = len(lengths)
     counts = [count * 2**refine for count in cells]
     require_room(comm, dim, prod(counts))
-    domain = Domain(box_mesh(comm, lengths, counts, cell_type or BOX_CELLS[dim][0]))
+    domain = BoxDomain(box_mesh(comm, lengths, counts, cell_type or BOX_CELLS[dim][0]))
     domain.skin = conforming(comm, single_brick(comm, lengths))[1]
     return domain
 

@@ -33,7 +33,7 @@ from rbtofe.structures.body import Body
 from rbtofe.structures.cell_stress import CellStressRecovery
 from rbtofe.structures.elastic import ElasticStructure
 from rbtofe.structures.grid import ImmersedGrid
-from rbtofe.structures.places import Places, ShapePlaces
+from rbtofe.structures.places import MeshPlaces, Places, ShapePlaces
 
 _STRESSED_SHARE = 0.3  # of a brick; the centre of an emptier one is too far from the material
 _STEERING_RTOL = 1e-4  # cells that only steer are solved loosely, since the part gives the verdict
@@ -141,6 +141,8 @@ def set_up_on(places: Places, spec: ProblemFile, folder: Path, choices: Choices)
         typical = builder.typical_loads()
         return CellStressRecovery(nodes.comm, body.centres, cells, *material, typical, ratios)
 
+    if isinstance(places, MeshPlaces):
+        places.domain.release_links()  # the regions are found, and the solver needs the room
     create_offset = partial(offset_on_cells, places, subdivision, spec)
     model = builder.model(spec, design, recover_stress, create_offset, reason is not None)
     if model.surface_error is not None:

@@ -174,7 +174,7 @@ def rule_over(
         normals = (
             np.cross(*tangents.transpose(1, 0, 2)) if dim == 2 else tangents[:, 0, ::-1] * [1, -1]
         )
-        cells = domain.mesh.topology.connectivity(dim, domain.dim)
+        cells = domain.linked_mesh.topology.connectivity(dim, domain.dim)
         centres = domain.midpoints[cells.array[cells.offsets[among.entities[owners]]]]
         sides = np.sign(np.sum(normals * (corners.mean(axis=1) - centres), axis=1))
         areas = unit(normals) * (sides * amounts)[:, None]

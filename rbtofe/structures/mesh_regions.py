@@ -73,8 +73,8 @@ def find_region(domain: Domain, selector: Selector | None, boundary: bool = Fals
 
 def _all(domain: Domain, dim: int) -> Region:
     """All owned entities of one dimension."""
-    domain.mesh.topology.create_entities(dim)
-    return Region(dim, np.arange(domain.mesh.topology.index_map(dim).size_local))
+    domain.linked_mesh.topology.create_entities(dim)
+    return Region(dim, np.arange(domain.linked_mesh.topology.index_map(dim).size_local))
 
 
 def _with_shallow_as_thin(

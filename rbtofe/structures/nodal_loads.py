@@ -31,7 +31,7 @@ def unit_pressure(domain: Domain, region: Region) -> Floats:
     rows = domain.entity_nodes(region.dim, region.entities)
     corners = domain.coordinates[rows]
     _, normal_integrals = nodal_integrals(region.dim, corners)
-    cells = domain.mesh.topology.connectivity(region.dim, domain.dim)
+    cells = domain.linked_mesh.topology.connectivity(region.dim, domain.dim)
     inwards = domain.midpoints[cells.array[cells.offsets[region.entities]]] - corners.mean(axis=1)
     signs = np.sign(np.einsum("fnd,fd->f", normal_integrals, inwards))
     return domain.add_up(rows, signs[:, None, None] * normal_integrals)

@@ -1,3 +1,5 @@
+import weakref
+
 from mpi4py import MPI
 
 import dolfinx
@@ -97,7 +99,7 @@ def test_a_refinement_beyond_memory_is_refused(folder):
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
 def test_a_mesh_and_tags_that_dolfinx_wrote_are_read_and_refined(cell_type, folder):
     source = create_box(WORLD, box(cell_type)["box"], box(cell_type)["cells"], cell_type)
-    mesh, dim = source.mesh, source.dim
+    mesh, dim = source.linked_mesh, source.dim
     wall = np.sort(select_region(source, {"x": (0, 0)}).entities).astype(np.int32)
     cells = np.arange(len(source.volumes), dtype=np.int32)
     tags = {
@@ -165,3 +167,19 @@ def test_a_cut_off_or_mismatched_data_file_is_refused(folder):
         (folder / "mesh.h5").write_bytes((folder / "mesh.h5").read_bytes()[:3000])
     with pytest.raises(InputError, match="not a whole HDF5 file"):
         read_domain(WORLD, folder / "mesh.xdmf")
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("cell_type", ["hexahedron", "tetrahedron"])
+def test_a_region_of_a_box_outlasts_the_release_of_its_facets(cell_type):
+    domain = create_box(WORLD, [3, 2, 1], [4, 3, 2], cell_type)
+    regions = [
+        select_region(domain, selector) for selector in ({"x": (3, 3)}, {"x": (3, 3), "z": (0, 0)})
+    ]
+    before = [domain.entity_nodes(each.dim, each.entities) for each in regions]
+    twin = weakref.ref(domain.linked_mesh)
+    domain.release_links()
+    assert twin() is None
+    assert domain.mesh.topology._cpp_object.connectivity(2, 0) is None
+    for region, rows in reversed([*zip(regions, before, strict=True)]):
+        assert np.array_equal(domain.entity_nodes(region.dim, region.entities), rows)
