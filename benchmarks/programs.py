@@ -63,7 +63,7 @@ def rbtofe_command(ranks: int) -> list[object]:
 def run_rbtofe(
     problem: str, ranks: int, overrides: dict[str, object], variables: Mapping[str, str] = {}
 ) -> Measurement:
-    """`rbtofe run` of a problem named relative to this folder, with further environment variables."""
+    """`rbtofe run` of a problem named relative to this folder, with more environment variables."""
     command = [*rbtofe_command(ranks), "run", HERE / problem, "--out", "results"]
     for key, value in overrides.items():
         command += ["--set", f"{key}={_as_toml(value)}"]
