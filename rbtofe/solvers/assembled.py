@@ -12,6 +12,7 @@ from rbtofe.solvers.krylov import CG, KrylovSolver
 from rbtofe.solvers.multigrid.pcmg import SMOOTHER, PetscMultigrid
 from rbtofe.solvers.rigid import rigid_motions
 from rbtofe.solvers.system import LinearSystem
+from rbtofe.solvers.void import DeepVoid
 
 DIRECT = ("direct", "cholesky", "lu")
 # The `reuse_contrast` of a factorization. Empirical: it trades CG's iterations under the old
@@ -112,8 +113,14 @@ class AssembledSolver:
             displacement[:] = self._solution.array_r
         return displacements
 
-    def solve(self, loads: Floats, displacements: Floats, rtol: float) -> int:
+    def solve(
+        self, loads: Floats, displacements: Floats, rtol: float, void: DeepVoid | None = None
+    ) -> tuple[int, Floats]:
         """See `SolverBackend`."""
+        iterations = self._iterate(loads, displacements, rtol)
+        return iterations, loads - self.multiply(displacements)
+
+    def _iterate(self, loads: Floats, displacements: Floats, rtol: float) -> int:
         ksp = self.krylov.ksp
         iterations = 0
         iterative = ksp.getType() != "preonly"

@@ -32,7 +32,7 @@ def conjugate_gradients(
         comm: The mesh's communicator.
         level: K and B.
         loads: Of shape (k, owned unknowns).
-        displacements: Of the same shape.
+        displacements: Of the same shape. They are left as they were if the steps fail.
         rtol: The residual to reach.
         limit: The most steps.
 
@@ -47,7 +47,7 @@ def conjugate_gradients(
     def reduce(sums: Floats) -> Floats:
         return total(comm, lanes.by_load(sums, count))
 
-    u = level.spread(displacements, "solution")
+    u = level.spread(displacements)
     r, p, q = (level.vector(name, len(u)) for name in ("residual", "direction", "image"))
     lanes.spread(loads, r)
     level.subtract_product(u, r)

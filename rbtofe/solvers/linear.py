@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import linalg
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, SolverError
@@ -16,6 +17,7 @@ from rbtofe.solvers.assembled import AssembledSolver
 from rbtofe.solvers.krylov import describe_petsc_error
 from rbtofe.solvers.matrix_free import MatrixFreeSolver
 from rbtofe.solvers.system import LinearSystem, SolverBackend
+from rbtofe.solvers.void import DeepVoid
 
 METHODS = ("auto", "multigrid", "gamg", "direct")
 _MAX_INDEX = np.iinfo(PETSc.IntType).max
@@ -72,6 +74,8 @@ class LinearSolver:
         preconditioner_reuses: The calls that kept the preconditioner of other moduli.
         clock: The time in the phases "assembly", "set-up" and "solve".
         slack: The factor on the settings' relative residual in a solve that names none itself.
+        skips_void: Whether such a solve may skip deep void. The residual is as small, but the
+            strains in that void can be several times too large.
     """
 
     def __init__(self, system: LinearSystem, settings: SolverSettings, loads: int) -> None:
@@ -85,6 +89,8 @@ class LinearSolver:
         self.solves = self.iterations = self.preconditioner_reuses = 0
         self.clock = Stopwatch()
         self.slack: float = 1.0
+        self.skips_void = True
+        self._voids: dict[str, DeepVoid] = {}
         self._history: dict[str, list[Floats]] = {}
         self._matrix_moduli: Floats | None = None
         self._preconditioner_moduli: Floats | None = None
@@ -150,6 +156,8 @@ class LinearSolver:
         Raises:
             SolverError: No solver converged.
         """
+        if rtol or not self.skips_void or kind not in self._voids:
+            self._voids[kind] = DeepVoid(self._comm)  # whose first solve is with all cells
         while True:
             krylov = self._backend.krylov
             try:
@@ -159,8 +167,7 @@ class LinearSolver:
                     displacements, residuals = self._solve(loads, tolerance, kind)
                 krylov.report_unread()
                 self.solves += len(loads)
-                history = [displacements, *self._history.get(kind, [])]
-                self._history[kind] = history[: SETTINGS.history]
+                self._history.setdefault(kind, []).insert(0, displacements)
                 return displacements, residuals
             except (SolverError, PETSc.Error) as error:
                 cause = (
@@ -224,12 +231,12 @@ class LinearSolver:
     def _solve(self, loads: Floats, rtol: float, kind: str) -> tuple[Floats, Floats]:
         backend = self._backend
         with self.clock.phase("solve"):
-            warm = kind in self._history and backend.krylov.ksp.getType() != "preonly"
-            displacements = (
-                self._initial_guess(loads, self._history[kind]) if warm else np.zeros_like(loads)
-            )
-            self.iterations += backend.solve(loads, displacements, rtol)
-            residuals = loads - backend.multiply(displacements)
+            earlier = self._history.get(kind, [])
+            warm = earlier and backend.krylov.ksp.getType() != "preonly"
+            displacements = self._initial_guess(loads, earlier) if warm else np.zeros(loads.shape)
+            del earlier[SETTINGS.history - 1 :]
+            iterations, residuals = backend.solve(loads, displacements, rtol, self._voids[kind])
+            self.iterations += iterations
             # A factorization of a singular matrix, or a loose option, can pass for converged.
             worst = np.sqrt(total(self._comm, [row @ row for row in residuals]).max())
         if not worst <= max(SETTINGS.failed_residual, SETTINGS.residual_slack * rtol):
@@ -242,12 +249,19 @@ class LinearSolver:
         With those solutions as the columns of V, it is V (VᵀKV)⁺ Vᵀf (Fischer 1998). PETSc's
         `KSPGuess` would take all loads as one vector, with one set of coefficients.
         """
-        basis = np.concatenate(earlier)
-        sides = [*(self._backend.multiply(displacements) for displacements in earlier), loads]
-        products = total(self._comm, np.hstack([basis @ side.T for side in sides]))
-        energies, works = np.hsplit(products, [len(basis)])
+
+        def project(forces: Floats) -> Floats:
+            return np.vstack([rows @ forces.T for rows in earlier])
+
+        parts = [*(project(self._backend.multiply(rows)) for rows in earlier), project(loads)]
+        energies, works = np.hsplit(total(self._comm, np.hstack(parts)), [-len(loads)])
         scale = np.diag(energies)[:, None] ** -0.5
         inverse = np.linalg.pinv(
             scale * energies * scale.T, rtol=SETTINGS.dependence, hermitian=True
         )
-        return self._comm.bcast(scale * (inverse @ (scale * works))).T @ basis
+        weights = self._comm.bcast(scale * (inverse @ (scale * works))).T
+        guess = np.zeros(loads.shape)
+        for rows in earlier if guess.size else ():
+            own, weights = np.hsplit(weights, [len(rows)])
+            linalg.blas.dgemm(1.0, rows.T, own.T, 1.0, guess.T, overwrite_c=True)
+        return guess

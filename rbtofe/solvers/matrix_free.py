@@ -14,16 +14,20 @@ from petsc4py import PETSc
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
+from rbtofe.common.parallel import total
 from rbtofe.solvers.conjugate_gradients import conjugate_gradients
 from rbtofe.solvers.krylov import CG, KrylovSolver
 from rbtofe.solvers.multigrid.finest import FinestLevel
 from rbtofe.solvers.system import LinearSystem
+from rbtofe.solvers.void import DeepVoid
 
 # After so many the solve has failed, and a safer solver takes over. Slots narrower than a cell,
 # which the grids cannot see, take about 200.
 _MAX_ITERATIONS = 500
 # Empirical: it trades further iterations under the old cycle against new coarse operators.
 _REUSE_CONTRAST = 2.0
+# On a rank. A larger system gets no trial solve, which would take longer than loading the kernels.
+_MAX_TRIAL_UNKNOWNS = 50_000
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,9 @@ class MatrixFreeSolver:
             self.krylov.ksp.destroy()
             raise
         self._level = FinestLevel(system)
-        if not system.quadratic:  # a fitted part is solved once, and has no iterations to time
+        self._largest_scale = 0.0
+        # A fitted part is solved once, and has no iterations to time.
+        if not system.quadratic and system.unknowns < _MAX_TRIAL_UNKNOWNS * system.comm.size:
             self._compile_kernels(system)
 
     def _compile_kernels(self, system: LinearSystem) -> None:
@@ -78,6 +84,7 @@ class MatrixFreeSolver:
 
     def assemble(self, scales: Floats) -> None:
         """See `SolverBackend`."""
+        self._largest_scale = scales.max(initial=0)
         self._level.assemble(scales)
 
     def prepare(self) -> None:
@@ -86,6 +93,7 @@ class MatrixFreeSolver:
 
     def rescale(self, scales: Floats) -> None:
         """See `SolverBackend`."""
+        self._largest_scale = scales.max(initial=0)
         self._level.operator.rescale(scales)
 
     def multiply(self, displacements: Floats) -> Floats:
@@ -100,12 +108,34 @@ class MatrixFreeSolver:
         self._level.precondition(forces, displacements)
         return displacements
 
-    def solve(self, loads: Floats, displacements: Floats, rtol: float) -> int:
+    def solve(
+        self, loads: Floats, displacements: Floats, rtol: float, void: DeepVoid | None = None
+    ) -> tuple[int, Floats]:
         """See `SolverBackend`."""
-        if not self._by_petsc:
-            return len(loads) * conjugate_gradients(
-                self._comm, self._level, loads, displacements, rtol, _MAX_ITERATIONS
-            )
+        if self._by_petsc:
+            iterations = self._solve_by_petsc(loads, displacements, rtol)
+            return iterations, self._residuals(loads, displacements)
+
+        def iterate(limit: int) -> int:
+            return conjugate_gradients(self._comm, self._level, loads, displacements, rtol, limit)
+
+        void = void or DeepVoid(self._comm)  # a new series makes no attempt
+        tried = void.try_without(self._level.operator, self._largest_scale, rtol, iterate)
+        if tried is not None:
+            residuals = self._residuals(loads, displacements)
+            if total(self._comm, [row @ row for row in residuals]).max() <= rtol**2:
+                void.record(True, 0)
+                return len(loads) * tried, residuals
+            del residuals
+        steps = iterate(_MAX_ITERATIONS)
+        void.record(tried is not None, steps)
+        return len(loads) * ((tried or 0) + steps), self._residuals(loads, displacements)
+
+    def _residuals(self, loads: Floats, displacements: Floats) -> Floats:
+        forces = self.multiply(displacements)
+        return np.subtract(loads, forces, out=forces)
+
+    def _solve_by_petsc(self, loads: Floats, displacements: Floats, rtol: float) -> int:
         ksp = self.krylov.ksp
         if len(loads) != self._load_count:
             self._resize(loads.shape)

@@ -7,6 +7,7 @@ from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.parallel import Comm
 from rbtofe.solvers.kernels.elements import ElementMatrices, Springs
 from rbtofe.solvers.krylov import KrylovSolver
+from rbtofe.solvers.void import DeepVoid
 
 
 @dataclass(frozen=True)
@@ -67,11 +68,15 @@ class SolverBackend(Protocol):
     def precondition(self, forces: Floats) -> Floats:
         """The preconditioner, or the factorization, applied to each row."""
 
-    def solve(self, loads: Floats, displacements: Floats, rtol: float) -> int:
+    def solve(
+        self, loads: Floats, displacements: Floats, rtol: float, void: DeepVoid | None = None
+    ) -> tuple[int, Floats]:
         """Overwrite the initial guess in `displacements` with the solution.
 
+        With `void`, which belongs to this series of solves, deep void may be skipped.
+
         Returns:
-            The iterations, summed over the loads.
+            The iterations, summed over the loads, and the residuals F − K U.
         """
 
     def destroy(self) -> None:

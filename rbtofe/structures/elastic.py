@@ -99,6 +99,7 @@ class ElasticStructure(ABC):
         forces = len(loads) + (len(weight.directions) if weight else 0)
         self.moving = slice(forces, forces + len(self.motions or ()))
         self.solver = LinearSolver(system, settings, self.moving.stop)
+        self.solver.skips_void = not self.recoveries  # relaxed stresses read the void's strains
         self.comm = nodes.comm
         self.clock = self.solver.clock
         self.unknowns = system.unknowns

@@ -41,7 +41,8 @@ def deep(monkeypatch):
 
 def system_of(domain):
     """Clamped at x = 0, on rollers at y = 0."""
-    fixed = (domain.coordinates < 1e-9) & [False, True, False] | (domain.coordinates[:, :1] < 1e-9)
+    near = domain.coordinates < 1e-9
+    fixed = near & (np.arange(domain.dim) == 1) | near[:, :1]
     elements = tabulate_elements(elasticity_form(domain.mesh, 0.3))
     return LinearSystem(domain.comm, domain.node_map, domain.coordinates, elements, fixed)
 
@@ -162,6 +163,32 @@ def test_the_cycle_is_symmetric_and_positive_on_a_random_sharp_design(cell_type,
     assert np.linalg.eigvalsh(works)[0] > 0
 
 
+@pytest.mark.parametrize("cell_type", ["hexahedron", "tetrahedron", "quadrilateral"])
+def test_overlapping_and_gathered_grids_give_the_same_cycle(cell_type, monkeypatch):
+    dim = 2 if cell_type == "quadrilateral" else 3
+    domain = create_box(WORLD, [5, 1, 1][:dim], [31, 7, 6][:dim], cell_type)
+    system = system_of(domain)
+    plain = CycleSettings(max_direct_nodes=12, min_sweeps=7, max_sweeps=7)
+    many = replace(plain, few_ranks=0, overlap=3, gathered_nodes=1, serial_work=0)
+    first = SharedNodes(WORLD, first_grid(system).keys)
+    on_two = replace(many, gathered_nodes=first.count // 2, gathering_ratio=1)
+    first.destroy()
+    forces, found, kinds = noise(system, 3), [], set()
+    for chosen in (plain, many, on_two, replace(many, gathered_nodes=10**6)):
+        monkeypatch.setattr("rbtofe.solvers.multigrid.cycle.SETTINGS", chosen)
+        level = FinestLevel(system)
+        kinds.add(type(getattr(level._coarser, "_smoother", level._coarser)).__name__)
+        for phase in range(2):
+            level.assemble(wavy(domain.midpoints, phase) ** 3)
+            level.prepare()
+        found.append(np.empty_like(forces))
+        level.precondition(forces, found[-1])
+        level.destroy()
+    for other in found[1:]:
+        assert dot(other - found[0], other - found[0]) < 1e-5 * dot(found[0], found[0])
+    assert WORLD.size == 1 or kinds == {"Smoother", "OverlappingSmoother", "GatheredLevel"}
+
+
 def test_loads_solved_together_each_reach_the_tolerance(build, deep):
     tables = everything_random("hexahedron")
     structure = build(tables, {"solver.method": "multigrid", "domain.cells": [12, 7, 6]}).structure
@@ -229,7 +256,7 @@ def test_multigrid_on_quadratic_cells_equals_a_direct_solve(monkeypatch, max_fac
         backend.assemble(np.ones(len(system.elements.cell_nodes)))
         backend.prepare()
         solutions.append(np.zeros_like(loads))
-        iterations = backend.solve(loads, solutions[-1], 1e-9)
+        iterations, _ = backend.solve(loads, solutions[-1], 1e-9)
         backend.destroy()
     assert solutions[1] == pytest.approx(solutions[0], abs=1e-6 * np.abs(solutions[0]).max())
     assert iterations < 100 * len(loads)

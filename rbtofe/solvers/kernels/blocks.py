@@ -57,15 +57,31 @@ class BlockMatrix:
         if self.double is not self.single:
             np.copyto(self.single, self.double, casting="same_kind")
 
-    def subtract_product(self, x: Floats, y: Floats) -> None:
-        """Subtract A x from the nodal vector y, in the precision of the vectors."""
+    def subtract_product(self, x: Floats, y: Floats, rows: int | None = None) -> None:
+        """Subtract A x from the nodal vector y, or its first `rows`, in the vectors' precision."""
         values = self.double if x.dtype == np.float64 else self.single
         product = _subtract_product if self.block == 3 else _subtract_plane_product
-        product(self.starts, self.columns, values, x, y)
+        product(
+            self.starts if rows is None else self.starts[: rows + 1], self.columns, values, x, y
+        )
 
     def row_sums(self) -> Floats:
         """Σ_j |A_ij| for each unknown i, as a nodal vector of one group."""
         return _row_sums(self.starts, self.single)
+
+
+def summed_pattern(rows: Indices, columns: Indices, count: int) -> tuple[sparse.csr_array, Indices]:
+    """The pattern on `count` nodes of blocks that may repeat, and the place of each in it."""
+    pairs, places = np.unique(rows * count + columns, return_inverse=True)
+    starts = np.searchsorted(pairs, count * np.arange(count + 1))
+    entries = (np.ones(len(pairs), bool), pairs % max(count, 1), starts)
+    return sparse.csr_array(entries, (count, count)), places
+
+
+def summation(targets: Indices, count: int) -> sparse.csr_array:
+    """The matrix that adds row i of an array to row `targets[i]` of `count`."""
+    entries = (np.ones(len(targets), np.float32), (targets, np.arange(len(targets))))
+    return sparse.csr_array(entries, (count, len(targets)))
 
 
 @kernel
@@ -73,7 +89,7 @@ def _subtract_product(
     starts: Indices, columns: Indices, values: Floats, x: Floats, y: Floats
 ) -> None:
     loads, count, _ = x.shape
-    for row in range(count):
+    for row in range(len(starts) - 1):
         for k in range(loads):
             first, second, third = zeros(x, 4), zeros(x, 4), zeros(x, 4)
             for block in range(entry(starts, row), entry(starts, row + 1)):
@@ -92,7 +108,7 @@ def _subtract_plane_product(
     """The eight lanes of a sum hold each column of the blocks times each of two loads."""
     groups, count, _ = x.shape
     for group in range(groups):
-        for row in range(count):
+        for row in range(len(starts) - 1):
             sums = zeros(x, 8)
             for block in range(entry(starts, row), entry(starts, row + 1)):
                 moved = load(x, 4 * (group * count + entry(columns, block)), 4)

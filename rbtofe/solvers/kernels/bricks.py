@@ -71,10 +71,11 @@ class BrickOperator:
         """See `StiffnessOperator`."""
         self._double_scales = scales
 
-    def skip_below(self, least: float) -> None:
-        """Leave the cells whose s_e is under `least` out of the products and the row sums."""
+    def skip_below(self, least: float) -> int:
+        """See `StiffnessOperator`."""
         every = self._every_cell
-        self._chosen = every[self._single_scales >= least] if least else every
+        self._chosen = every[self._double_scales >= least] if least else every
+        return len(every) - len(self._chosen)
 
     def subtract_product(self, x: Floats, y: Floats) -> None:
         """See `StiffnessOperator`."""
@@ -84,7 +85,7 @@ class BrickOperator:
     def row_sums(self) -> Floats:
         """See `StiffnessOperator`."""
         sums = np.zeros((1, self._count, 4), np.float32)
-        _add_row_sums(self._element_row_sums, self._cells, self._chosen, self._single_scales, sums)
+        _add_row_sums(self._element_row_sums, self._cells, self._single_scales, sums)
         return sums
 
 
@@ -131,11 +132,9 @@ def _subtract_product(
 
 
 @kernel
-def _add_row_sums(
-    element: Floats, cells: Indices, chosen: Indices, scales: Floats, sums: Floats
-) -> None:
-    """Add s_e times the absolute row sums of k, of shape (corners, 4), to the corners of each cell."""
-    for cell in chosen:
+def _add_row_sums(element: Floats, cells: Indices, scales: Floats, sums: Floats) -> None:
+    """Add s_e times the absolute row sums of k, of shape (corners, 4), to each cell's corners."""
+    for cell in range(len(cells)):
         for corner in range(cells.shape[1]):
-            place = 4 * entry(cells, cells.shape[1] * np.int64(cell) + corner)
+            place = 4 * entry(cells, cells.shape[1] * cell + corner)
             store(sums, place, load(sums, place, 4) + load(element, 4 * corner, 4) * scales[cell])

@@ -116,7 +116,7 @@ class LatticeProduct:
         nodes[np.append(grid.keys, -1)[nodes] != keys] = -1
         self._grid_corners = nodes
         self.coarse = BlockMatrix(node_pattern(nodes, len(grid.keys)), dim)
-        self._slots = find_slots(nodes, self.coarse.starts, self.coarse.columns)
+        self._slots = find_slots(nodes, self.coarse.starts, self.coarse.columns).astype(np.int8)
 
     def drop_double(self) -> None:
         """Keep `coarse` in single precision alone from here on."""

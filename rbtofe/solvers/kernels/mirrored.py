@@ -34,7 +34,8 @@ _ROUNDING = 1e-9  # of the largest entry: a coupling outside the blocks that a m
 def mirror_table(matrix: Floats) -> Floats | None:
     """For each r, the three columns of A_r and the signs of corner r: (8, 4, 8).
 
-    Each is there twice, for two cells side by side. It is None if the matrix lacks the symmetry, as that of an anisotropic material may.
+    Each is there twice, for two cells side by side. It is None if the matrix lacks the symmetry,
+    as that of an anisotropic material may.
     """
     signs = 1 - 2 * CORNERS
     transform = np.kron(linalg.hadamard(8), np.eye(3)) * signs.ravel()

@@ -49,6 +49,10 @@ class OperatorWithSprings:
         self._elements.rescale(scales)
         self._springs.rescale(self._spring_scales(scales))
 
+    def skip_below(self, least: float) -> int:
+        """See `StiffnessOperator`. All springs stay."""
+        return self._elements.skip_below(least)
+
     def subtract_product(self, x: Floats, y: Floats) -> None:
         """See `StiffnessOperator`."""
         self._elements.subtract_product(x, y)

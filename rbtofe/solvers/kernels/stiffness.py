@@ -26,6 +26,9 @@ class StiffnessOperator(Protocol):
     def rescale(self, scales: Floats) -> None:
         """Set the s_e for products in double precision alone, which leaves the cycle as it is."""
 
+    def skip_below(self, least: float) -> int:
+        """Leave cells with s_e under `least` out of the products, if possible, and count them."""
+
     def subtract_product(self, x: Floats, y: Floats) -> None:
         """Subtract K x from y in their precision. The fixed unknowns of y become meaningless."""
 

@@ -51,6 +51,10 @@ class UnstructuredOperator:
         components = tuple(range(matrix.block))  # a tuple's length is a constant to the compiler
         _add_transpose(matrix.starts, matrix.columns, self._free, matrix.double, components)
 
+    def skip_below(self, least: float) -> int:
+        """See `StiffnessOperator`. The blocks are sums over cells, so none can be left out."""
+        return 0
+
     def subtract_product(self, x: Floats, y: Floats) -> None:
         """See `StiffnessOperator`."""
         self._matrix.subtract_product(x, y)

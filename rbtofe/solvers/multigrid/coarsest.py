@@ -111,7 +111,7 @@ class BandedSolver:
         values = np.zeros((len(forces), self._count, 4), np.float32)
         values[:, self._nodes] = forces
         self._comm.Allreduce(MPI.IN_PLACE, values)
-        half = np.ascontiguousarray(values[:, self._half])
+        half = values[:, self._half].copy()
         rows = np.empty((len(half) * self._lanes.loads, self._band_shape[0]))
         self._lanes.collect(half, rows)
         rows[:, self._interior :] /= 2

@@ -3,27 +3,33 @@
 PETSc's PCMG does the same in `pcmg`, but needs assembled matrices, and works in one precision.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from rbtofe.common.arrays import Floats
+from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.parallel import Comm
-from rbtofe.common.simd import kernel
 from rbtofe.solvers.kernels.blocks import BlockMatrix
 from rbtofe.solvers.kernels.galerkin import CoarseProduct, GalerkinProduct
 from rbtofe.solvers.kernels.transfer import CoarseGrid, Transfer
 from rbtofe.solvers.multigrid.coarsest import BandedSolver
+from rbtofe.solvers.multigrid.gathered import GatheredLevel
+from rbtofe.solvers.multigrid.grids import next_grid
+from rbtofe.solvers.multigrid.level import MultigridLevel
+from rbtofe.solvers.multigrid.overlap import Overlap
 from rbtofe.solvers.multigrid.shared_nodes import SharedNodes
+from rbtofe.solvers.multigrid.smoothers import OverlappingSmoother, Smoother, chebyshev_steps
 
 
 @dataclass(frozen=True)
 class CycleSettings:
-    """Where the cycle ends in a direct solve, and how much it smooths above that.
+    """Where the cycle ends in a direct solve, how much it smooths above that, and on which ranks.
 
-    All are empirical. They trade the cost of a cycle against the number of CG iterations.
+    All are empirical. They trade the cost of a cycle against the number of CG iterations, and
+    exchanges against work.
 
     Attributes:
         max_direct_nodes: No larger grid is considered for the direct solve, since every rank would
@@ -37,11 +43,22 @@ class CycleSettings:
         smoothing_work: The block products that a smoother spends on each grid, for each mesh node.
             Equal work gives many sweeps to the small grids, which fit thin members worst.
         min_sweeps: The fewest sweeps, which the large grids get.
-        max_sweeps: The most sweeps, since each takes a message however small the grid is.
+        max_sweeps: The most sweeps, since each has a cost however small the grid is.
         smoothed_from: The lower end of the eigenvalues that a few sweeps damp. The next grid
             corrects the error below it.
         smoothed_from_factor: With m sweeps, that end falls to this number over m². A Chebyshev
             polynomial damps such an interval by about the same factor for any m.
+        few_ranks: Up to so many ranks share a machine, where an exchange costs little. The settings
+            below are for more.
+        overlap: The most layers that a smoother borrows, which are its sweeps between two
+            exchanges. The work that neighbours then repeat grows with their cube.
+        overlap_nodes: It borrows them if a rank has fewer nodes than this for each sweep, since
+            the operator on them has to be copied for every design.
+        gathered_nodes: A rank should have about so many nodes of a grid, or the layers would reach
+            beyond its nearest neighbours.
+        gathering_ratio: A grid is gathered if that leaves one in so many ranks, or fewer.
+        serial_work: A grid with too few nodes for its ranks goes to a single one if its sweeps take
+            no more block products than this, which is a few milliseconds.
     """
 
     max_direct_nodes: int = 20_000
@@ -54,6 +71,12 @@ class CycleSettings:
     max_sweeps: int = 30
     smoothed_from: float = 0.1
     smoothed_from_factor: float = 2.5
+    few_ranks: int = 8
+    overlap: int = 5
+    overlap_nodes: int = 1000
+    gathered_nodes: int = 750
+    gathering_ratio: int = 4
+    serial_work: float = 3e6
 
 
 SETTINGS = CycleSettings()
@@ -61,100 +84,103 @@ SETTINGS = CycleSettings()
 type Coarsening = Callable[[CoarseGrid, Transfer], CoarseProduct]
 
 
-class MultigridLevel(Protocol):
-    """An approximate inverse of one level's operator A: a cycle from that level down."""
+class MeshSize(NamedTuple):
+    """The mesh's nodes on all ranks, and those ranks, by which costs are judged."""
 
-    def update(self) -> None:
-        """Follow new values of A, on this level and all coarser ones."""
-
-    def solve(self, forces: Floats, displacements: Floats) -> None:
-        """Set the summed nodal vector `displacements` to about A⁻¹ times the partial `forces`.
-
-        Both have the shape (k, local nodes, 4). `shared_nodes` defines partial and summed.
-        """
-
-    def destroy(self) -> None:
-        """Free the communicators."""
+    nodes: int
+    ranks: int
 
 
 def create_level(
+    mesh: MeshSize,
     comm: Comm,
     grid: CoarseGrid,
     matrix: BlockMatrix,
-    coarser_grids: Iterator[CoarseGrid],
-    mesh_nodes: int,
     coarsen: Coarsening | None = None,
 ) -> MultigridLevel:
     """The level for a grid: a direct solve if that costs little beside the mesh, or else a cycle.
 
     Args:
-        comm: The mesh's communicator.
+        mesh: The size of the finest level.
+        comm: The ranks that hold the grid.
         grid: The level's nodes.
         matrix: This rank's part of its operator.
-        coarser_grids: The grids after it.
-        mesh_nodes: The mesh's nodes on all ranks, by which costs are judged.
         coarsen: Makes the next grid's operator, if that is not to be the product with `matrix`.
     """
     shared = SharedNodes(comm, grid.keys)
-    nodes_per_rank = mesh_nodes / comm.size
-    if shared.count <= SETTINGS.max_direct_nodes:
-        direct = BandedSolver(comm, grid, matrix)
-        max_operations = max(
-            SETTINGS.direct_operations, SETTINGS.direct_operations_per_node * nodes_per_rank
-        )
-        max_entries = max(
-            SETTINGS.direct_entries, SETTINGS.direct_entries_per_node * nodes_per_rank
-        )
-        if direct.operations <= max_operations and direct.entries <= max_entries:
+    if direct := _direct_level(mesh, comm, grid, matrix, shared.count):
+        shared.destroy()
+        return direct
+    ranks = shared.count // SETTINGS.gathered_nodes
+    if mesh.ranks > SETTINGS.few_ranks and comm.size > max(ranks, 1):
+        blocks = comm.allreduce(len(matrix.columns))
+        if ranks <= 1 or 2 * _sweeps(mesh, blocks) * blocks <= SETTINGS.serial_work:
+            ranks = 1
+        if ranks == 1 or ranks * SETTINGS.gathering_ratio <= comm.size:
             shared.destroy()
-            return direct
-    return SmoothedLevel(comm, shared, matrix, coarser_grids, mesh_nodes, coarsen)
+            return GatheredLevel(comm, ranks, grid, matrix, partial(create_level, mesh))
+    return SmoothedLevel(mesh, comm, grid.keys, shared, matrix, next_grid(grid), coarsen)
 
 
-def inverse_row_sums(sums: Floats, shared: SharedNodes) -> Floats:
-    """D⁻¹ of the ℓ₁-Jacobi smoother, D_ii = Σ_j |A_ij|, from partial sums (Baker et al. 2011).
+def _direct_level(
+    mesh: MeshSize, comm: Comm, grid: CoarseGrid, matrix: BlockMatrix, count: int
+) -> BandedSolver | None:
+    """The direct solve on a grid of `count` nodes, if it is affordable."""
+    nodes = mesh.nodes / mesh.ranks
+    operations = max(SETTINGS.direct_operations, SETTINGS.direct_operations_per_node * nodes)
+    entries = max(SETTINGS.direct_entries, SETTINGS.direct_entries_per_node * nodes)
+    # No band is narrower than the nodes over the longest path, which is seldom over this sum.
+    least_entries = matrix.block**2 * count**2 / grid.shape.sum()
+    if count > SETTINGS.max_direct_nodes or least_entries > entries:
+        return None
+    direct = BandedSolver(comm, grid, matrix)
+    return direct if direct.operations <= operations and direct.entries <= entries else None
 
-    D⁻¹A has no eigenvalue over 1. The usual estimate of the largest eigenvalue would see only the
-    void of a sharp design, fall short, and make the cycle indefinite.
-    """
-    shared.add(sums)
-    return np.divide(1, sums, out=np.zeros_like(sums), where=sums > 1e-30)
+
+def _sweeps(mesh: MeshSize, blocks: int) -> int:
+    """The sweeps before and after the coarse correction, for an operator of so many blocks."""
+    affordable = SETTINGS.smoothing_work * mesh.nodes / blocks
+    return int(np.clip(affordable, SETTINGS.min_sweeps, SETTINGS.max_sweeps))
 
 
 class SmoothedLevel:
     """A `MultigridLevel` of Chebyshev sweeps before and after a correction from the next grid.
 
     From x = 0, it smooths A x = f, adds P B Pᵀ(f − A x), where B is the next level, and smooths
-    again. The smoother is a Chebyshev polynomial in D⁻¹A (Adams et al. 2003). It is the same before
-    and after, so the cycle is symmetric, as CG requires. The arguments are as for `create_level`.
+    again. Its nodes have the `keys` that `shared` was made from, and `coarser` is the next grid.
+    The other arguments are as for `create_level`.
     """
 
     def __init__(
         self,
+        mesh: MeshSize,
         comm: Comm,
+        keys: Indices,
         shared: SharedNodes,
         matrix: BlockMatrix,
-        coarser_grids: Iterator[CoarseGrid],
-        mesh_nodes: int,
+        coarser: CoarseGrid,
         coarsen: Coarsening | None = None,
     ) -> None:
-        self._shared = shared
         self._matrix = matrix
-        grid = next(coarser_grids)
-        self._transfer = Transfer(grid.interpolation)
-        self._coarse_count = len(grid.keys)
+        self._transfer = Transfer(coarser.interpolation)
+        self._coarse_count = len(coarser.keys)
         self._product = (
-            coarsen(grid, self._transfer) if coarsen else GalerkinProduct(matrix, self._transfer)
+            coarsen(coarser, self._transfer) if coarsen else GalerkinProduct(matrix, self._transfer)
         )
-        self._coarser = create_level(comm, grid, self._product.coarse, coarser_grids, mesh_nodes)
-        affordable = SETTINGS.smoothing_work * mesh_nodes / comm.allreduce(len(matrix.columns))
-        sweeps = int(np.clip(affordable, SETTINGS.min_sweeps, SETTINGS.max_sweeps))
+        self._coarser = create_level(mesh, comm, coarser, self._product.coarse)
+        sweeps = _sweeps(mesh, comm.allreduce(len(matrix.columns)))
         lowest = min(SETTINGS.smoothed_from, SETTINGS.smoothed_from_factor / sweeps**2)
-        self._steps = _chebyshev_steps(sweeps, lowest)
+        steps = chebyshev_steps(sweeps, lowest)
+        self._smoother: Smoother | OverlappingSmoother = Smoother(shared, matrix, steps)
+        small = shared.count < SETTINGS.overlap_nodes * sweeps * comm.size
+        if small and mesh.ranks > SETTINGS.few_ranks and comm.size > 1:
+            shared.destroy()
+            overlap = Overlap(comm, keys, matrix, min(sweeps, SETTINGS.overlap))
+            self._smoother = OverlappingSmoother(overlap, matrix, steps)
 
     def update(self) -> None:
         """See `MultigridLevel`."""
-        self._inverse_diagonal = inverse_row_sums(self._matrix.row_sums(), self._shared)
+        self._smoother.update()
         self._product.update()
         self._coarser.update()
 
@@ -162,72 +188,14 @@ class SmoothedLevel:
         """See `MultigridLevel`."""
         residual = forces.copy()
         coarse, correction = np.zeros((2, len(forces), self._coarse_count, 4), np.float32)
-        displacements[:] = 0
-        self._smooth(forces, residual, displacements)
+        self._smoother.smooth(forces, displacements, first=True)
+        self._matrix.subtract_product(displacements, residual)
         self._transfer.restrict(residual, coarse)
         self._coarser.solve(coarse, correction)
         self._transfer.prolong(correction, displacements, add=True)
-        residual[:] = forces
-        self._matrix.subtract_product(displacements, residual)
-        self._smooth(forces, residual, displacements, last=True)
-
-    def _smooth(
-        self, forces: Floats, residual: Floats, displacements: Floats, last: bool = False
-    ) -> None:
-        """Apply the smoother, and keep the partial `residual` current unless it is the `last`."""
-        step = np.zeros_like(forces)
-        for number, (momentum, gain) in enumerate(self._steps, 1):
-            self._shared.add(residual)
-            _chebyshev_sweep(
-                momentum, gain, self._inverse_diagonal, forces, residual, step, displacements
-            )
-            if not last or number < len(self._steps):
-                self._matrix.subtract_product(displacements, residual)
+        self._smoother.smooth(forces, displacements, first=False)
 
     def destroy(self) -> None:
         """See `MultigridLevel`."""
-        self._shared.destroy()
+        self._smoother.destroy()
         self._coarser.destroy()
-
-
-def _chebyshev_steps(degree: int, lowest: float) -> list[tuple[np.float32, np.float32]]:
-    """The factors (momentum, gain) of each sweep, which damp the eigenvalues in [lowest, 1] best.
-
-    A sweep is d ← momentum · d + gain · D⁻¹r, and x ← x + d. With θ the centre of the interval and
-    δ its half-width, the first has (0, 1/θ) and ρ = δ/θ. Each later one has ρ' = 1 / (2θ/δ − ρ),
-    and the factors (ρ'ρ, 2ρ'/δ).
-    """
-    centre = (1 + lowest) / 2
-    radius = (1 - lowest) / 2
-    steps = [(0.0, 1 / centre)]
-    ratio = radius / centre
-    for _ in range(degree - 1):
-        last = ratio
-        ratio = 1 / (2 * centre / radius - ratio)
-        steps.append((ratio * last, 2 * ratio / radius))
-    return [(np.float32(momentum), np.float32(gain)) for momentum, gain in steps]
-
-
-@kernel
-def _chebyshev_sweep(
-    momentum: float,
-    gain: float,
-    inverse: Floats,
-    forces: Floats,
-    residual: Floats,
-    step: Floats,
-    displacements: Floats,
-) -> None:
-    """Take one sweep, and reset `residual` to the forces, ready for subtracting A x."""
-    scale = inverse.ravel()
-    for k in range(len(forces)):
-        b, r, d, x = (
-            forces[k].ravel(),
-            residual[k].ravel(),
-            step[k].ravel(),
-            displacements[k].ravel(),
-        )
-        for i in range(len(scale)):
-            d[i] = momentum * d[i] + gain * scale[i] * r[i]
-            x[i] += d[i]
-            r[i] = b[i]

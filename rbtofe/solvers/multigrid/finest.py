@@ -15,10 +15,11 @@ from rbtofe.solvers.kernels.springs import OperatorWithSprings
 from rbtofe.solvers.kernels.stiffness import StiffnessOperator
 from rbtofe.solvers.kernels.transfer import Transfer
 from rbtofe.solvers.kernels.unstructured import UnstructuredOperator
-from rbtofe.solvers.multigrid.cycle import create_level, inverse_row_sums
+from rbtofe.solvers.multigrid.cycle import MeshSize, create_level
 from rbtofe.solvers.multigrid.grids import background_grids, first_spacing
 from rbtofe.solvers.multigrid.quadratic import corner_grid, create_corner_level
 from rbtofe.solvers.multigrid.shared_nodes import SharedNodes
+from rbtofe.solvers.multigrid.smoothers import inverse_row_sums
 from rbtofe.solvers.system import LinearSystem
 
 # ω. D⁻¹K has no eigenvalue over 1, so any weight under 2 keeps the cycle definite.
@@ -49,8 +50,8 @@ class FinestLevel:
             grid = corner_grid(system)
         else:
             spacing = first_spacing(comm, coordinates, elements.cell_nodes)
-            grids = background_grids(comm, coordinates, ~np.logical_and.reduce([*fixed.T]), spacing)
-            grid = next(grids)
+            active = ~np.logical_and.reduce([*fixed.T])
+            grid = next(background_grids(comm, coordinates, active, spacing))
         self._transfer = Transfer(grid.interpolation)
         self._coarse_count = len(grid.keys)
         without_springs = (
@@ -63,17 +64,11 @@ class FinestLevel:
             self.operator = OperatorWithSprings(
                 without_springs, system.springs, fixed, self._transfer
             )
+        mesh, coarse = MeshSize(node_map.size_global, comm.size), without_springs.coarse
         self._coarser = (
-            create_corner_level(system, grid, without_springs.coarse)
+            create_corner_level(system, grid, coarse)
             if system.quadratic
-            else create_level(
-                comm,
-                grid,
-                without_springs.coarse,
-                grids,
-                node_map.size_global,
-                self.operator.coarsen_twice,
-            )
+            else create_level(mesh, comm, grid, coarse, self.operator.coarsen_twice)
         )
         self._work: dict[str, Floats] = {}
 
@@ -83,7 +78,9 @@ class FinestLevel:
 
     def prepare(self) -> None:
         """Bring the smoothers and the coarser operators up to date."""
-        self._inverse_diagonal = inverse_row_sums(self.operator.row_sums(), self._shared)
+        sums = self.operator.row_sums()
+        self._shared.add(sums)
+        self._inverse_diagonal = inverse_row_sums(sums)
         self._inverse_diagonal *= _JACOBI_WEIGHT
         self._zero_fixed(self._inverse_diagonal)
         self._coarser.update()
@@ -97,9 +94,15 @@ class FinestLevel:
             self._work[name] = aligned_zeros((groups, self._count, 4), dtype)
         return self._work[name][:groups]
 
-    def spread(self, rows: Floats, name: str) -> Floats:
-        """Rows of the owned unknowns as a summed work vector, which is zero where it is fixed."""
-        vector = self.vector(name, self.lanes.groups(len(rows)))
+    def spread(self, rows: Floats, name: str | None = None) -> Floats:
+        """Rows of the owned unknowns as a summed vector, which is zero where it is fixed.
+
+        It is the work vector of that name, or a new array.
+        """
+        groups = self.lanes.groups(len(rows))
+        vector = (
+            self.vector(name, groups) if name else aligned_zeros((groups, self._count, 4), "f8")
+        )
         self.lanes.spread(rows, vector)
         self._shared.add(vector)
         self._zero_fixed(vector)
@@ -112,7 +115,7 @@ class FinestLevel:
         self._zero_fixed(y)
 
     def cycle(self, forces: Floats) -> tuple[Floats, Floats]:
-        """One V-cycle on the summed `forces` f.
+        """One V-cycle on the summed `forces` f. It overwrites the work vector "image".
 
         With the ℓ₁-Jacobi diagonal D, the interpolation P and the coarser levels B, it is
 
@@ -124,7 +127,9 @@ class FinestLevel:
             The summed u, a work vector in single precision whose copies on several ranks agree to
             the last bit; and this rank's part of f · u in each lane, of shape (groups, 4).
         """
-        x, residual = (self.vector(name, len(forces), np.float32) for name in ("u", "defect"))
+        x = self.vector("u", len(forces), np.float32)
+        spare = self.vector("image", len(forces)).ravel().view(np.float32)
+        residual = spare[: x.size].reshape(x.shape)
         coarse, correction = np.empty((2, len(forces), self._coarse_count, 4), np.float32)
         _first_sweep(forces, self._inverse_diagonal, self.owned, x, residual)
         self.operator.subtract_product(x, residual)
@@ -148,7 +153,7 @@ class FinestLevel:
 
     def precondition(self, forces: Floats, displacements: Floats) -> None:
         """Set `displacements` to the `cycle` of `forces`, both of shape (k, owned unknowns)."""
-        self.lanes.collect(self.cycle(self.spread(forces, "image"))[0], displacements)
+        self.lanes.collect(self.cycle(self.spread(forces, "residual"))[0], displacements)
 
     def destroy(self) -> None:
         """Free the communicators."""

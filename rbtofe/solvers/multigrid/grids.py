@@ -46,7 +46,7 @@ def first_spacing(comm: Comm, coordinates: Floats, cell_nodes: Indices) -> Float
 def background_grids(
     comm: Comm, points: Floats, active: Mask, spacing: Floats
 ) -> Iterator[CoarseGrid]:
-    """Yield ever coarser grids, down to a single cell. Each step is collective.
+    """Yield ever coarser grids, down to a single cell. The first step is collective.
 
     Args:
         comm: The mesh's communicator.
@@ -56,21 +56,27 @@ def background_grids(
     """
     origin = total(comm, [along.min(initial=np.inf) for along in points.T], MPI.MIN)
     extent = total(comm, [along.max(initial=-np.inf) for along in points.T], MPI.MAX) - origin
-    spacing = np.minimum(spacing, extent)
-    points = points - origin
-    while True:
-        steps = np.ceil(extent / spacing - _ON_GRID_LINE).astype(int)
-        points /= spacing
-        interpolation, keys = _interpolation(points, active, steps + 2)
-        yield CoarseGrid(interpolation, keys, steps + 2, points, spacing)
-        if steps.max() == 1:
-            return
-        points = np.column_stack(np.unravel_index(keys, steps + 2)) * spacing
-        active = np.ones(len(points), dtype=bool)
-        extent = steps * spacing
-        # A grid wider than a thin part would make its two layers of nodes nearly dependent.
-        coarsened = (steps > 1) & (spacing < _MAX_ASPECT * spacing[steps > 1].min())
-        spacing = spacing * np.where(coarsened, 2, 1)
+    grid = _lay_grid(points - origin, active, extent, np.minimum(spacing, extent))
+    yield grid
+    while grid.shape.max() > 3:
+        yield (grid := next_grid(grid))
+
+
+def next_grid(grid: CoarseGrid) -> CoarseGrid:
+    """The grid after one of more than a single cell, for this rank's `keys`. Not collective."""
+    steps, spacing = grid.shape - 2, grid.spacing
+    points = np.column_stack(np.unravel_index(grid.keys, grid.shape)) * spacing
+    # A grid wider than a thin part would make its two layers of nodes nearly dependent.
+    coarsened = (steps > 1) & (spacing < _MAX_ASPECT * spacing[steps > 1].min())
+    wider = spacing * np.where(coarsened, 2, 1)
+    return _lay_grid(points, np.ones(len(points), bool), steps * spacing, wider)
+
+
+def _lay_grid(points: Floats, active: Mask, extent: Floats, spacing: Floats) -> CoarseGrid:
+    """The grid from the origin to `extent`. The points become its `places`."""
+    shape = np.ceil(extent / spacing - _ON_GRID_LINE).astype(int) + 2
+    points /= spacing
+    return CoarseGrid(*_interpolation(points, active, shape), shape, points, spacing)
 
 
 def _interpolation(

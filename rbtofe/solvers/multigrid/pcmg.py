@@ -1,4 +1,4 @@
-"""The background grids under PETSc's PCMG, for 2D and for users who set its options."""
+"""The background grids under PETSc's PCMG, for scalar fields and for users who set its options."""
 
 from dataclasses import dataclass
 

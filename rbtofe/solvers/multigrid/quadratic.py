@@ -10,8 +10,9 @@ from rbtofe.common.exchange import number_shared
 from rbtofe.common.parallel import Comm
 from rbtofe.solvers.kernels.blocks import BlockMatrix
 from rbtofe.solvers.kernels.transfer import CoarseGrid
-from rbtofe.solvers.multigrid.cycle import MultigridLevel, SmoothedLevel
+from rbtofe.solvers.multigrid.cycle import MeshSize, SmoothedLevel
 from rbtofe.solvers.multigrid.grids import background_grids, first_spacing
+from rbtofe.solvers.multigrid.level import MultigridLevel
 from rbtofe.solvers.multigrid.shared_nodes import SharedNodes
 from rbtofe.solvers.system import LinearSystem
 
@@ -54,8 +55,9 @@ def create_corner_level(
         shared.destroy()
         return FactoredLevel(comm, corners.keys, matrix)
     spacing = first_spacing(comm, system.coordinates, system.elements.cell_nodes[:, :4])
-    grids = background_grids(comm, points, np.ones(len(points), bool), spacing)
-    return SmoothedLevel(comm, shared, matrix, grids, system.node_map.size_global)
+    grid = next(background_grids(comm, points, np.ones(len(points), bool), spacing))
+    mesh = MeshSize(system.node_map.size_global, comm.size)
+    return SmoothedLevel(mesh, comm, corners.keys, shared, matrix, grid)
 
 
 class FactoredLevel:
