@@ -39,13 +39,7 @@ class FormKernel:
         points = compiled.mesh.geometry.x
         owned = compiled.mesh.topology.index_map(compiled.mesh.topology.dim).size_local
         cells = compiled.mesh.geometry.dofmaps[0][:owned]
-        if _are_translates(points, cells):
-            self.cell_nodes = _align_translates(points, cells)
-            first, self.shape_of = np.arange(len(cells[:1])), np.zeros(len(cells), np.int32)
-        else:
-            self.cell_nodes = _align_bricks(points, cells)
-            first, self.shape_of = _find_shapes(points, self.cell_nodes)
-        self.outlines = _outlines(points, self.cell_nodes[first])
+        self.cell_nodes, self.shape_of, self.outlines = _classify(points, cells, 3)
 
     def __call__(self, outlines: Floats) -> Floats:
         """The full matrices of cells with corners of shape (cells, corners, 3)."""
@@ -63,13 +57,15 @@ class FormKernel:
         return full
 
     def elements(self) -> ElementMatrices:
-        """The matrices of the mesh's own cells."""
-        return create_elements(
-            lambda part: self(self.outlines[part]),
-            len(self.outlines),
-            self.shape_of,
-            self.cell_nodes,
-        )
+        """The matrices of the mesh's own cells, with every rectangle oriented alike as well.
+
+        Rectangles keep their corners in `cell_nodes`, by which stored designs number the subcells.
+        """
+        mesh = self._form.mesh
+        cells, shape_of, outlines = self.cell_nodes, self.shape_of, self.outlines
+        if mesh.geometry.dim == 2 and cells.shape[1] == 4:
+            cells, shape_of, outlines = _classify(mesh.geometry.x, cells, 2)
+        return create_elements(lambda part: self(outlines[part]), len(outlines), shape_of, cells)
 
 
 @dataclass(frozen=True)
@@ -111,10 +107,21 @@ def _outlines(points: Floats, cells: Indices) -> Floats:
     return corners - corners[:, :1]
 
 
+def _classify(points: Floats, cells: Indices, dim: int) -> tuple[Indices, Indices, Floats]:
+    """The cells, with boxes of that dimension aligned; the shape of each; the shapes' outlines."""
+    if _are_translates(points, cells):
+        cells = _align_translates(points[:, :dim], cells)
+        first, shape_of = np.arange(len(cells[:1])), np.zeros(len(cells), np.int32)
+    else:
+        cells = _align_bricks(points[:, :dim], cells)
+        first, shape_of = _find_shapes(points, cells)
+    return cells, shape_of, _outlines(points, cells[first])
+
+
 def _align_bricks(points: Floats, cells: Indices) -> Indices:
-    """Count the corners of every brick along x, y and z, whichever way the mesher turned it."""
+    """Count the corners of every box along x, y and z, whichever way the mesher turned it."""
     cells = cells.copy()
-    if cells.shape[1] != 8:
+    if cells.shape[1] != 2 ** points.shape[1]:
         return cells
     for start in range(0, len(cells), _CHUNK):
         chunk = cells[start : start + _CHUNK]
@@ -122,7 +129,7 @@ def _align_bricks(points: Floats, cells: Indices) -> Indices:
         low, high = corners.min(axis=1, keepdims=True), corners.max(axis=1, keepdims=True)
         places = (corners - low) / (high - low)
         bricks = np.all(np.abs(places - places.round()) < _BRICK_TOLERANCE, axis=(1, 2))
-        order = np.argsort(places[bricks].round() @ [1, 2, 4], axis=1)
+        order = np.argsort(places[bricks].round() @ [1, 2, 4][: points.shape[1]], axis=1)
         chunk[bricks] = np.take_along_axis(chunk[bricks], order, axis=1)
     return cells
 

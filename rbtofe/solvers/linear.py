@@ -32,6 +32,8 @@ class StrategySettings:
             factorization grows faster than that of the multigrid.
         max_direct_quadratic: The same limit for quadratic elements, on which the multigrid takes
             more iterations.
+        max_direct_2d: The same limit for plane elasticity on linear elements. Below it a
+            factorization is a small part of an iteration, and exact.
         factor_bytes: The memory to allow for a 3D factorization of n unknowns, over n^(4/3). The
             factor holds about 20 n^(4/3) numbers of 8 bytes; this is twice that.
         history: The earlier solves whose solutions span the initial guess. Each costs a product
@@ -45,6 +47,7 @@ class StrategySettings:
 
     max_direct_3d: int = 5000
     max_direct_quadratic: int = 100_000
+    max_direct_2d: int = 30_000
     factor_bytes: float = 320
     history: int = 2
     dependence: float = 1e-10
@@ -62,6 +65,13 @@ class SolverSettings:
     method: str = "auto"
     rtol: float = 1e-5
     petsc: Mapping[str, object] = field(default_factory=dict)
+
+
+def _most_direct_unknowns(system: LinearSystem) -> float:
+    """Up to how many unknowns "auto" factorizes such a system."""
+    if system.coordinates.shape[1] == 3:
+        return SETTINGS.max_direct_quadratic if system.quadratic else SETTINGS.max_direct_3d
+    return SETTINGS.max_direct_2d if system.elements.block == 2 and not system.quadratic else np.inf
 
 
 class LinearSolver:
@@ -99,8 +109,7 @@ class LinearSolver:
         dim = system.coordinates.shape[1]
         method = settings.method
         if method == "auto":
-            largest = SETTINGS.max_direct_quadratic if system.quadratic else SETTINGS.max_direct_3d
-            method = "direct" if dim == 2 or unknowns <= largest else "multigrid"
+            method = "direct" if unknowns <= _most_direct_unknowns(system) else "multigrid"
         factor_fits = dim == 2 or SETTINGS.factor_bytes * unknowns ** (4 / 3) < memory(self._comm)
         # Quadratic cells stall the multigrid in thin walls, which are cheap to factorize.
         safer = (
