@@ -38,6 +38,8 @@ class StrategySettings:
             factor holds about 20 n^(4/3) numbers of 8 bytes; this is twice that.
         history: The earlier solves whose solutions span the initial guess. Each costs a product
             with K, and memory.
+        few_loads: Up to so many, the products with those solutions are quicker one by one than as a
+            product of matrices, for which BLAS copies both.
         dependence: The relative eigenvalue under which those solutions count as linearly dependent,
             as they become when the design settles.
         failed_residual: A true relative residual above this is a failure, whatever PETSc reports.
@@ -50,6 +52,7 @@ class StrategySettings:
     max_direct_2d: int = 30_000
     factor_bytes: float = 320
     history: int = 2
+    few_loads: int = 4
     dependence: float = 1e-10
     failed_residual: float = 1e-2
     residual_slack: float = 10
@@ -260,6 +263,8 @@ class LinearSolver:
         """
 
         def project(forces: Floats) -> Floats:
+            if len(forces) <= SETTINGS.few_loads:
+                return np.vstack([np.vecdot(rows[:, None], forces) for rows in earlier])
             return np.vstack([rows @ forces.T for rows in earlier])
 
         parts = [*(project(self._backend.multiply(rows)) for rows in earlier), project(loads)]

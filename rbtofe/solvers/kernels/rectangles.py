@@ -1,9 +1,11 @@
 """The matrix-free product with K in 2D, for equal rectangles. Nothing here is collective."""
 
+from typing import Any
+
 import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices
-from rbtofe.common.simd import entry, kernel, load, pick, store, zeros
+from rbtofe.common.simd import entry, inline, kernel, load, pick, store
 
 
 def paired_columns(matrix: Floats) -> Floats:
@@ -24,21 +26,38 @@ def subtract_plane_product(
 ) -> None:
     """Subtract Σ s_e k x_e over the `chosen` cells from y, for the `paired_columns` of k."""
     groups, count, _ = x.shape
+    # Numba cannot know that y leaves these alone, and would read them again for each cell.
+    straight = (
+        load(element, 0, 16),
+        load(element, 32, 16),
+        load(element, 64, 16),
+        load(element, 96, 16),
+    )
+    crossed = (
+        load(element, 16, 16),
+        load(element, 48, 16),
+        load(element, 80, 16),
+        load(element, 112, 16),
+    )
     for group in range(groups):
         first = group * count
         for at in range(len(chosen)):
             cell = np.int64(entry(chosen, at))
-            straight, crossed = zeros(x, 16), zeros(x, 16)
-            for corner in range(4):
-                moved = load(x, 4 * (first + entry(cells, 4 * cell + corner)), 4)
-                straight += load(element, 32 * corner, 16) * pick(moved, "0123012301230123")
-                crossed += load(element, 32 * corner + 16, 16) * pick(moved, "1032103210321032")
-            forces = (straight + crossed) * entry(scales, cell)
-            place = 4 * (first + entry(cells, 4 * cell))
-            store(y, place, load(y, place, 4) - pick(forces, "0123"))
-            place = 4 * (first + entry(cells, 4 * cell + 1))
-            store(y, place, load(y, place, 4) - pick(forces, "4567"))
-            place = 4 * (first + entry(cells, 4 * cell + 2))
-            store(y, place, load(y, place, 4) - pick(forces, "89ab"))
-            place = 4 * (first + entry(cells, 4 * cell + 3))
-            store(y, place, load(y, place, 4) - pick(forces, "cdef"))
+            a = 4 * (first + entry(cells, 4 * cell))
+            b = 4 * (first + entry(cells, 4 * cell + 1))
+            c = 4 * (first + entry(cells, 4 * cell + 2))
+            d = 4 * (first + entry(cells, 4 * cell + 3))
+            near = _forces(straight[0], crossed[0], x, a) + _forces(straight[1], crossed[1], x, b)
+            far = _forces(straight[2], crossed[2], x, c) + _forces(straight[3], crossed[3], x, d)
+            forces = (near + far) * entry(scales, cell)
+            store(y, a, load(y, a, 4) - pick(forces, "0123"))
+            store(y, b, load(y, b, 4) - pick(forces, "4567"))
+            store(y, c, load(y, c, 4) - pick(forces, "89ab"))
+            store(y, d, load(y, d, 4) - pick(forces, "cdef"))
+
+
+@inline
+def _forces(straight: Any, crossed: Any, x: Floats, place: int) -> Any:
+    """The forces at all corners from the displacement of one."""
+    moved = load(x, place, 4)
+    return straight * pick(moved, "0123012301230123") + crossed * pick(moved, "1032103210321032")

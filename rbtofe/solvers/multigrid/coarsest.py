@@ -6,8 +6,8 @@ and odd ranks the last. All then solve with the separator's Schur complement
 
     S = A_ss − A_s1 A_11⁻¹ A_1s − A_s2 A_22⁻¹ A_2s.
 
-A single rank, or a short band, has no separator. LAPACK's banded Cholesky does the arithmetic: in
-double precision to factorize, and in single precision to substitute.
+A single rank, or a short band, has no separator. LAPACK's banded Cholesky factorizes in double
+precision, and `BandFactor` substitutes in single precision.
 """
 
 from mpi4py import MPI
@@ -18,9 +18,11 @@ from scipy import linalg, sparse
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.common.errors import SolverError
 from rbtofe.common.parallel import Comm
+from rbtofe.solvers.kernels.bands import BandFactor
 from rbtofe.solvers.kernels.blocks import BlockMatrix
 from rbtofe.solvers.kernels.lanes import Lanes
 from rbtofe.solvers.kernels.transfer import CoarseGrid
+from rbtofe.solvers.multigrid.grids import distinct
 
 # Relative. Grid nodes that barely touch the mesh can depend on each other, or reach only fixed
 # unknowns. This shift makes the matrix definite all the same.
@@ -39,14 +41,14 @@ class BandedSolver:
         self._comm = comm
         self._matrix = matrix
         self._lanes = Lanes(block := matrix.block)
-        keys = np.unique(np.concatenate(comm.allgather(grid.keys)))
+        keys = distinct(np.concatenate(comm.allgather(grid.keys)))
         local = np.searchsorted(keys, grid.keys)
         count = len(keys)
         rows = np.repeat(local, np.diff(matrix.starts))
         columns = local[matrix.columns]
         pairs = rows * count + columns
         self._lower = np.flatnonzero(rows >= columns)
-        links = np.unique(np.concatenate(comm.allgather(pairs[self._lower])))
+        links = distinct(np.concatenate(comm.allgather(pairs[self._lower])))
         self._links = np.searchsorted(links, pairs[self._lower])
         places = np.array(np.unravel_index(keys, grid.shape))
         ends = np.divmod(links, count)
@@ -79,7 +81,8 @@ class BandedSolver:
         row = block * first[self._in_half, None, None] + np.arange(block)
         column = block * second[self._in_half, None, None] + np.arange(block)[:, None]
         self._band_entries = np.minimum(row, column) * self._band_shape[1] + np.abs(row - column)
-        self._factor = self._separator_factor = np.empty(0, np.float32)
+        self._factor = BandFactor(*self._band_shape)
+        self._separator_factor = np.empty(0, np.float32)
 
     def update(self) -> None:
         """Factorize for new values of the matrix."""
@@ -104,7 +107,7 @@ class BandedSolver:
             tail[:] = np.arange(self._band_shape[1]) == 0
         if self._comm.allreduce(failed):
             raise SolverError("its coarsest matrix is singular")
-        self._factor = factor.astype(np.float32)
+        self._factor.set(factor.T)
 
     def solve(self, forces: Floats, displacements: Floats) -> None:
         """See `MultigridLevel`."""
@@ -115,23 +118,22 @@ class BandedSolver:
         rows = np.empty((len(half) * self._lanes.loads, self._band_shape[0]))
         self._lanes.collect(half, rows)
         rows[:, self._interior :] /= 2
-        columns = self._substitute(rows.T, "N")
+        padded = self._factor.padded(rows)
+        tail = padded[:, self._interior : rows.shape[1]].T
+        self._factor.forward(padded)
         if len(self._separator):
-            tail = columns[self._interior :]
             condensed = self._sum_halves(tail[self._separator])
             solved = linalg.lapack.spotrs(self._separator_factor, condensed, lower=True)[0]
             tail[:] = solved[self._separator]
-        columns = self._substitute(columns, "T")
-        columns[self._interior :] /= 2
-        self._lanes.spread(columns.T, half)
+        self._factor.backward(padded)
+        tail /= 2
+        rows[:] = padded[:, : rows.shape[1]]
+        self._lanes.spread(rows, half)
         if len(self._separator):
             values[:] = 0
             values[:, self._half] = half
             half = self._sum_halves(values)
         np.take(half, self._nodes, axis=1, out=displacements)
-
-    def _substitute(self, columns: Floats, transposed: str) -> Floats:
-        return linalg.lapack.stbtrs(self._factor, columns, uplo="L", trans=transposed)[0]
 
     def _sum_halves(self, part: Floats) -> Floats:
         """The sum of the two halves' contributions, taken from ranks 0 and 1; replicated."""

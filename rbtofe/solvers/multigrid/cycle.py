@@ -41,7 +41,8 @@ class CycleSettings:
         direct_entries_per_node: A larger one is affordable up to this many entries for each mesh
             node of a rank. Every cycle reads them.
         smoothing_work: The block products that a smoother spends on each grid, for each mesh node.
-            Equal work gives many sweeps to the small grids, which fit thin members worst.
+            Equal work gives many sweeps to the small grids, which fit thin members worst. In 2D,
+            where the mesh's own product is cheaper, it is two thirds of this.
         min_sweeps: The fewest sweeps, which the large grids get.
         max_sweeps: The most sweeps, since each has a cost however small the grid is.
         smoothed_from: The lower end of the eigenvalues that a few sweeps damp. The next grid
@@ -114,7 +115,7 @@ def create_level(
     ranks = shared.count // SETTINGS.gathered_nodes
     if mesh.ranks > SETTINGS.few_ranks and comm.size > max(ranks, 1):
         blocks = comm.allreduce(len(matrix.columns))
-        if ranks <= 1 or 2 * _sweeps(mesh, blocks) * blocks <= SETTINGS.serial_work:
+        if ranks <= 1 or 2 * _sweeps(mesh, blocks, matrix.block) * blocks <= SETTINGS.serial_work:
             ranks = 1
         if ranks == 1 or ranks * SETTINGS.gathering_ratio <= comm.size:
             shared.destroy()
@@ -137,9 +138,9 @@ def _direct_level(
     return direct if direct.operations <= operations and direct.entries <= entries else None
 
 
-def _sweeps(mesh: MeshSize, blocks: int) -> int:
+def _sweeps(mesh: MeshSize, blocks: int, dim: int) -> int:
     """The sweeps before and after the coarse correction, for an operator of so many blocks."""
-    affordable = SETTINGS.smoothing_work * mesh.nodes / blocks
+    affordable = SETTINGS.smoothing_work * mesh.nodes / blocks * (dim / 3)
     return int(np.clip(affordable, SETTINGS.min_sweeps, SETTINGS.max_sweeps))
 
 
@@ -168,7 +169,7 @@ class SmoothedLevel:
             coarsen(coarser, self._transfer) if coarsen else GalerkinProduct(matrix, self._transfer)
         )
         self._coarser = create_level(mesh, comm, coarser, self._product.coarse)
-        sweeps = _sweeps(mesh, comm.allreduce(len(matrix.columns)))
+        sweeps = _sweeps(mesh, comm.allreduce(len(matrix.columns)), matrix.block)
         lowest = min(SETTINGS.smoothed_from, SETTINGS.smoothed_from_factor / sweeps**2)
         steps = chebyshev_steps(sweeps, lowest)
         self._smoother: Smoother | OverlappingSmoother = Smoother(shared, matrix, steps)

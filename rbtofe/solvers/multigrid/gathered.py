@@ -7,6 +7,7 @@ the operator and of the forces, and goes on with the cycle among the other group
 from collections.abc import Callable
 from dataclasses import replace
 from math import prod
+from typing import cast
 
 from mpi4py import MPI
 
@@ -39,8 +40,8 @@ class GatheredLevel:
         create: Callable[[Comm, CoarseGrid, BlockMatrix], MultigridLevel],
     ) -> None:
         self._part = matrix
-        self._group = group = MPI.Intracomm(comm.Split(comm.rank * ranks // comm.size))
-        self._leaders = MPI.Intracomm(comm.Split(MPI.UNDEFINED if group.rank else 0))
+        self._group = group = cast(Comm, comm.Split(comm.rank * ranks // comm.size))
+        self._leaders = cast(Comm, comm.Split(MPI.UNDEFINED if group.rank else 0))
         self._node_counts = np.array(group.allgather(len(grid.keys)))
         self._block_counts = np.array(group.allgather(len(matrix.columns)))
         held = self._gather(grid.keys, self._node_counts)

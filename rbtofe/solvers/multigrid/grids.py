@@ -85,7 +85,7 @@ def _interpolation(
     """P and the keys of its columns, for points at `places` in grid steps, which are snapped."""
     dim = places.shape[1]
     offsets = np.ravel_multi_index(tuple(np.indices((2,) * dim).reshape(dim, -1)), tuple(shape))
-    counts, weights, keys, distinct = [], [], [], []
+    counts, weights, keys, reaches = [], [], [], []
     for start in range(0, max(len(places), 1), _CHUNK):
         chunk = places[start : start + _CHUNK]
         nearest = chunk.round()
@@ -101,8 +101,8 @@ def _interpolation(
         weights.append(products.ravel()[corners * len(chunk) + rows])
         firsts = np.ravel_multi_index(tuple(below.astype(int).T), tuple(shape))
         keys.append(firsts[rows] + offsets[corners])
-        distinct.append(_distinct(keys[-1]))
-    used = _distinct(np.concatenate(distinct))
+        reaches.append(distinct(keys[-1]))
+    used = distinct(np.concatenate(reaches))
     columns = np.concatenate([np.searchsorted(used, each).astype(np.int32) for each in keys])
     del keys
     starts = np.cumsum(np.concatenate([[0], *counts]), dtype=np.int32)
@@ -110,7 +110,7 @@ def _interpolation(
     return sparse.csr_array(entries, (len(places), len(used))), used
 
 
-def _distinct(keys: Indices) -> Indices:
+def distinct(keys: Indices) -> Indices:
     """As `np.unique`, in a fraction of its time."""
     keys = np.sort(keys)
     return keys[np.flatnonzero(np.diff(keys, prepend=-1))]
