@@ -2,7 +2,7 @@
 
 The flexibility errs as the square of the solver's residual, and a gradient needs few digits. So
 solves may be loose while the design still moves by much more than they err.
-Final convergence, the part and the final check always get the full accuracy.
+The first design, final convergence, the part and the final check always get the full accuracy.
 """
 
 from collections.abc import Iterator
@@ -18,13 +18,13 @@ class AccuracySettings:
     """The relative residual of a solve, for an objective that changes by the fraction c a step.
 
     Attributes:
-        loosest: Its cap, at which a gradient still has about two digits.
+        loosest: Its cap. Up to this, the designs differ by less than 0.1% in volume.
         per_root_change: The residual over √c. The error of a response then stays a fixed small
             share of c, so that it misleads neither the move limit nor the stopping rule.
     """
 
-    loosest: float = 1e-2
-    per_root_change: float = 0.1
+    loosest: float = 0.05
+    per_root_change: float = 0.5
 
 
 SETTINGS = AccuracySettings()
@@ -41,7 +41,8 @@ class SolveAccuracy:
     def loosened(self, stopping: StoppingCriterion) -> Iterator[None]:
         """Within this, solves are as loose as the run's next iteration allows."""
         residual = min(SETTINGS.loosest, SETTINGS.per_root_change * stopping.recent_change**0.5)
-        self.solver.slack = 1.0 if stopping.final else max(1.0, residual / self.rtol)
+        is_exact = stopping.final or stopping.iterations == 0
+        self.solver.slack = 1.0 if is_exact else max(1.0, residual / self.rtol)
         try:
             yield
         finally:

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbtofe.common.arrays import Floats
+from rbtofe.common.errors import SolverError
+from rbtofe.common.messages import muted
 from rbtofe.model import Model
 from rbtofe.structures.analysis import Analysis
 from rbtofe.structures.coarse import CoarseGrid
@@ -48,7 +50,8 @@ class CoarseStart:
 
     @property
     def _grid(self) -> CoarseGrid:
-        self._built = self._built or self._create()
+        if self._built is None:
+            self._built = self._create()
         return self._built
 
     def resolves(self, density: Floats) -> bool:
@@ -57,8 +60,12 @@ class CoarseStart:
 
     def agrees_with(self, fine: Analysis) -> bool:
         """Whether it finds nearly the compliances and the limits' responses of a solved design."""
-        model, coarse = self._model, self.analyze(fine.density)
-        x = model.typical_points()
+        model, x = self._model, self._model.typical_points()
+        try:
+            with muted():
+                coarse = self.analyze(fine.density)
+        except SolverError:
+            return False
         responses = [*model.compliances, *(r for limit in model.limits for r in limit.responses)]
         pairs = [(each.value(coarse, x), each.value(fine, x)) for each in responses]
         agrees = all(

@@ -100,6 +100,8 @@ def minimize(
 
         if checkpointer is not None and status is None:
             _save(checkpointer, progress, interrupted or progress.stopping.final != was_final)
+        if task.coarse_start is not None and (interrupted or not progress.stopping.coarse):
+            task.coarse_start.release()
         if status == "max_iterations" and correction is None:
             return status, _last_or_best_feasible(comm, progress, latest)
         if status is not None or interrupted:
@@ -244,8 +246,6 @@ def _analyze(model: Model, task: Task, progress: Progress, density: Floats) -> A
             return start.analyze(density)
         stopping.leave_coarse_grid()
         progress.optimizer.restart(1.0)
-    if start is not None:
-        start.release()
     return model.analyze(density)
 
 

@@ -35,7 +35,8 @@ class StoppingSettings:
             member vanishes. The upper one holds for a rate that is steady or rising.
         stage_gain_factor: The earlier stages end at this many times the gain still to come, since
             the later ones make most of it up.
-        max_coarse_iterations: The longest that a run stays on the coarse grid.
+        max_coarse_iterations: The longest that a run stays on the coarse grid. It leaves room for
+            the fine one in any budget that allows a coarse start.
         gain_violation: The violation above which a small gain is no stall.
     """
 
@@ -154,7 +155,7 @@ class StoppingCriterion(Stateful):
         if self.coarse or (not self.in_last_stage and within_budget):
             if stuck or to_come < SETTINGS.stage_gain_factor * self.gain or self._has_stage_ended():
                 self._end_stage()
-            if self.coarse and len(self._objectives) >= SETTINGS.max_coarse_iterations:
+            if self.coarse and self.iterations >= SETTINGS.max_coarse_iterations:
                 self.leave_coarse_grid()
             return None
         if stuck:
@@ -174,6 +175,11 @@ class StoppingCriterion(Stateful):
     def in_last_stage(self) -> bool:
         """Whether the design maps are as sharp as they will get."""
         return self.stage == self.stages - 1
+
+    @property
+    def iterations(self) -> int:
+        """The iterations that are done."""
+        return len(self._objectives)
 
     @property
     def stage_iterations(self) -> int:

@@ -1,4 +1,4 @@
-"""How patiently a problem is optimized. Nothing here is collective."""
+"""How a large problem saves iterations, and time in each."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -26,15 +26,15 @@ class PaceSettings:
             well under a minute anyway.
         open_budget: The `max_iterations` above which a run is meant to converge. A smaller budget
             asks for just those iterations, as a comparison with another code does.
-        gain: The relative gain still to come at which a large run stops. It is well under 1%, since
-            the estimate can be short by a factor of two.
+        gain: The relative gain still to come at which a large run stops. It is far under 1%, since
+            a design can rest on a plateau before a member vanishes, and then gain that much more.
         part_gain: The same for a design that a part is cut from. Moving the part's surface to its
             aim changes more than that.
     """
 
     large_unknowns: int = 30_000
     open_budget: int = 100
-    gain: float = 3e-3
+    gain: float = 1.5e-3
     part_gain: float = 1e-2
 
 
@@ -46,14 +46,14 @@ def is_large(model: Model[ElasticStructure], spec: Settings) -> bool:
     return spec.truss is None and model.structure.unknowns >= SETTINGS.large_unknowns
 
 
-def is_smooth(model: Model[ElasticStructure], spec: Settings) -> bool:
+def _is_smooth(model: Model[ElasticStructure], spec: Settings) -> bool:
     """Whether only compliances and displacements steer the design, by exact gradients.
 
     Stresses and modes change their places from step to step, and depend on the finest details.
     """
     responses = (response for limit in model.limits for response in limit.responses)
     is_linear = all(isinstance(response, LinearResponse) for response in responses)
-    return is_linear and spec.optimize.method != "sgd"
+    return is_linear and model.uncertainty.is_exact and spec.optimize.method != "sgd"
 
 
 def _coarse_start(model: Model[ElasticStructure]) -> CoarseStart | None:
@@ -69,15 +69,18 @@ def _coarse_start(model: Model[ElasticStructure]) -> CoarseStart | None:
 
 
 def with_pace(task: Task, model: Model[ElasticStructure], spec: Settings, for_part: bool) -> Task:
-    """The task with looser solves, longer steps and an earlier stop, where each is in order."""
-    table, smooth = spec.optimize, is_smooth(model, spec)
-    if smooth and model.uncertainty.is_exact and not spec.solver.states_rtol:
+    """The task with each saving that suits the problem. Collective.
+
+    These are looser solves, longer steps, a start on a coarser grid, and an earlier stop.
+    """
+    table, smooth = spec.optimize, _is_smooth(model, spec)
+    if smooth and not spec.solver.states_rtol:
         task = replace(task, accuracy=SolveAccuracy(model.structure.solver, spec.solver.rtol))
     if table.max_iterations <= SETTINGS.open_budget or table.method == "sgd":
         return task
     if smooth:
         task = replace(task, optimizer=partial(SafeguardedMma, asymptotes=BRISK))
-    if smooth and model.uncertainty.is_exact and table.coarse_start and not spec.design.initial:
+    if smooth and table.coarse_start and spec.design.initial is None:
         task = replace(task, coarse_start=_coarse_start(model))
     if table.tolerance is None:
         task = replace(task, gain=SETTINGS.part_gain if for_part else SETTINGS.gain)

@@ -17,6 +17,7 @@ from rbtofe.common.parallel import Comm, total
 from rbtofe.geometry.centres import Centres
 from rbtofe.geometry.nodes import Cells, Nodes
 from rbtofe.solvers.kernels.elements import Springs, create_elements
+from rbtofe.solvers.linear import SolverSettings
 from rbtofe.structures.continuum import Continuum
 from rbtofe.structures.elastic import ElasticAnalysis, ElasticStructure
 from rbtofe.structures.supports import Supports
@@ -83,7 +84,9 @@ class CoarseGrid:
             supports=Supports(fixed, springs=springs),
             shares=self._own_shares,
         )
-        self._coarse = Continuum(coarse, structure.loads[:, :0], structure.settings)
+        method = "multigrid" if structure.solver.method == "multigrid" else "auto"
+        settings = SolverSettings(method, structure.settings.rtol)
+        self._coarse = Continuum(coarse, structure.loads[:, :0], settings)
         self._coarse.solver.clock = structure.clock
 
     def _coarse_springs(self, springs: Springs, within: Floats, corners: Indices) -> Springs:
