@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.parallel import Comm, total
@@ -172,8 +172,9 @@ class Subproblem:
             short, long = long, min(SETTINGS.expansion * long, room.min())
         if last >= -SETTINGS.long_slope * initial:
             return at(long)
-        rtol = SETTINGS.line_tolerance
-        return at(optimize.brentq(slope, short, long, xtol=1e-300, rtol=rtol, disp=False))
+        # SciPy leaves its function in a reference cycle, which would keep all these arrays alive.
+        options = {"xtol": 1e-300, "rtol": SETTINGS.line_tolerance, "disp": False}
+        return at(scipy.optimize.brentq(lambda x, f: f(x), short, long, (slope,), **options))
 
 
 def _newton_direction(multipliers: Floats, slope: Floats, curvature: Floats) -> Floats:

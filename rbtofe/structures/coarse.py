@@ -142,7 +142,7 @@ class CoarseGrid:
 
 
 def _distribute(comm: Comm, keys: Indices) -> tuple[Indices, dolfinx.common.IndexMap]:
-    """The distinct keys with this rank's own first, and their map. Ranks may have keys in common."""
+    """The distinct keys with this rank's own first, and their map. Ranks may share keys."""
     keys = np.unique(keys)
     numbers, owned = number_shared(comm, keys)
     count, ghosts = int(owned.sum()), numbers[~owned].astype(np.int64)
