@@ -126,7 +126,7 @@ def _begin(model: Model, task: Task, start: Floats | float) -> Progress:
     stages = model.design.continuation.stages
     needs_final = bool(model.limits)
     stopping = StoppingCriterion(
-        task.max_iterations, task.tolerance, needs_final, stages, task.gain
+        task.max_iterations, task.tolerance, needs_final, stages, task.gain, task.stage_gain
     )
     functions = [task.objective, *(constraint.function for constraint in task.constraints)]
     return Progress(x, optimizer, stopping, functions, task.auxiliary, task.guard)

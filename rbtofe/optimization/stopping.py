@@ -33,8 +33,6 @@ class StoppingSettings:
         horizons: The limits on the iterations for which the present rate of gain is expected to
             last. The lower one is there since a quick decay hides a slow one, or a plateau before a
             member vanishes. The upper one holds for a rate that is steady or rising.
-        stage_gain_factor: The earlier stages end at this many times the gain still to come, since
-            the later ones make most of it up.
         max_coarse_iterations: The longest that a run stays on the coarse grid. It leaves room for
             the fine one in any budget that allows a coarse start.
         gain_violation: The violation above which a small gain is no stall.
@@ -53,7 +51,6 @@ class StoppingSettings:
     active_multiplier: float = 1e-6
     gain_window: int = 4
     horizons: tuple[float, float] = (25, 50)
-    stage_gain_factor: float = 10
     max_coarse_iterations: int = 60
     gain_violation: float = 0.01
 
@@ -97,6 +94,7 @@ class StoppingCriterion(Stateful):
         stages: The number of stages of the continuation. Each but the last ends when it stalls or
             has used its part of the budget.
         gain: The relative gain still to come that counts as a stall; 0 if none does.
+        stage_gain: The same for the stages before the last, and on the coarse grid.
         final: Whether final convergence has begun.
         stage: The stage that the next iteration is in, counted from 0.
         coarse: Whether the next iteration is solved on the coarse grid. No run ends there.
@@ -107,6 +105,7 @@ class StoppingCriterion(Stateful):
     needs_final: bool
     stages: int = 1
     gain: float = 0.0
+    stage_gain: float = 0.0
     final: bool = False
     stage: int = 0
     coarse: bool = False
@@ -153,7 +152,7 @@ class StoppingCriterion(Stateful):
         # A sharper design is stiffer for its mass, so only the last stage can show infeasibility.
         within_budget = len(self._objectives) < self.max_iterations
         if self.coarse or (not self.in_last_stage and within_budget):
-            if stuck or to_come < SETTINGS.stage_gain_factor * self.gain or self._has_stage_ended():
+            if stuck or to_come < self.stage_gain or self._has_stage_ended():
                 self._end_stage()
             if self.coarse and self.iterations >= SETTINGS.max_coarse_iterations:
                 self.leave_coarse_grid()

@@ -36,6 +36,7 @@ class Task:
         largest_move: A limit on each step, besides the optimizer's own.
         guard: For constraints that may leave a load free to rest on void.
         gain: The relative gain still to come that also counts as a stall; 0 if none does.
+        stage_gain: The same for the stages before the last, and on the coarse grid.
         accuracy: Loosens the solves while the design is far from its optimum, if that is allowed.
         coarse_start: Solves the early designs on a coarser grid, if that is allowed.
     """
@@ -52,6 +53,7 @@ class Task:
     largest_move: float = 1.0
     guard: ComplianceGuard | None = None
     gain: float = 0.0
+    stage_gain: float = 0.0
     accuracy: SolveAccuracy | None = None
     coarse_start: CoarseStart | None = None
 

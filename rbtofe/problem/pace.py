@@ -28,14 +28,18 @@ class PaceSettings:
             asks for just those iterations, as a comparison with another code does.
         gain: The relative gain still to come at which a large run stops. It is far under 1%, since
             a design can rest on a plateau before a member vanishes, and then gain that much more.
-        part_gain: The same for a design that a part is cut from. Moving the part's surface to its
+        stage_gain: The same for an earlier stage. A sharp projection makes up only some of it.
+        part_gain: The `gain` for a design that a part is cut from. Moving the part's surface to its
             aim changes more than that.
+        part_stage_gain: Its `stage_gain`. Its projection stays soft enough to make that up.
     """
 
     large_unknowns: int = 30_000
     open_budget: int = 100
     gain: float = 1.5e-3
+    stage_gain: float = 5e-3
     part_gain: float = 1e-2
+    part_stage_gain: float = 0.1
 
 
 SETTINGS = PaceSettings()
@@ -82,6 +86,8 @@ def with_pace(task: Task, model: Model[ElasticStructure], spec: Settings, for_pa
         task = replace(task, optimizer=partial(SafeguardedMma, asymptotes=BRISK))
     if smooth and table.coarse_start and spec.design.initial is None:
         task = replace(task, coarse_start=_coarse_start(model))
-    if table.tolerance is None:
-        task = replace(task, gain=SETTINGS.part_gain if for_part else SETTINGS.gain)
-    return task
+    if table.tolerance is not None:
+        return task
+    if for_part:
+        return replace(task, gain=SETTINGS.part_gain, stage_gain=SETTINGS.part_stage_gain)
+    return replace(task, gain=SETTINGS.gain, stage_gain=SETTINGS.stage_gain)

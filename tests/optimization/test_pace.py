@@ -69,7 +69,7 @@ def test_neither_a_steady_creep_nor_an_oscillation_is_a_stall():
 
 def test_a_stall_on_the_coarse_grid_has_to_be_repeated_on_the_fine_one():
     fine = steps_until_converged(np.ones(99), gain=1e-3)
-    assert steps_until_converged(np.ones(99), gain=1e-3, coarse=True) == 2 * fine
+    assert steps_until_converged(np.ones(99), gain=1e-3, stage_gain=1e-3, coarse=True) == 2 * fine
 
 
 @pytest.mark.slow
@@ -84,7 +84,9 @@ def test_a_paced_run_ends_on_its_target_near_the_optimum_of_a_patient_one():
     coarse = [row.number for row in rows if row.coarse]
     assert coarse == list(range(2, 2 + summary["coarse_iterations"]))
     assert 5 < coarse[-1] < len(rows) - 5 < len(all_rows)
-    assert np.ptp([row.objective for row in all_rows[-15:-4]]) < 2e-5 * patient["objective"]
+    # A stated tolerance is waited for.
+    windows = np.lib.stride_tricks.sliding_window_view([row.objective for row in all_rows], 11)
+    assert np.any(np.ptp(windows, axis=1) <= 1e-5 * windows[:, -1])
 
 
 @pytest.mark.parametrize(("stated", "loosens"), [({}, True), ({"solver.rtol": 1e-5}, False)])

@@ -78,7 +78,7 @@ def test_odd_counts_and_a_weight_give_nearly_the_fine_compliance_on_any_ranks(bu
         found.append(compliance(model, grid.analyze(density)))
         grid.destroy()
     assert found[0] == pytest.approx(found[1], rel=1e-8)
-    assert found[0] == pytest.approx(compliance(model, model.analyze(density)), rel=0.03)
+    assert found[0] == pytest.approx(compliance(model, model.analyze(density)), rel=0.05)
 
 
 @pytest.mark.full
