@@ -161,3 +161,14 @@ def test_a_terminal_gets_a_live_display(tmp_path):
     os.close(terminal)
     assert b"volume fraction" in shown
     assert b"iteration    1" not in shown
+
+
+@pytest.mark.slow
+def test_a_plain_run_loads_nothing_slow_that_it_does_not_need(tmp_path):
+    script = """import sys
+from rbtofe import cli
+cli.app(["run", sys.argv[1], "--out", sys.argv[2], "--set", "optimize.max_iterations=2"])
+slow = ("scipy.stats", "scipy.interpolate", "rich", "matplotlib", "vtkmodules", "pyvista", "gmsh")
+print("loaded:", *(name for name in slow if name in sys.modules))"""
+    done = launch("-c", script, ROOT / "tests/formats/1/problem.toml", tmp_path)
+    assert done.stdout.splitlines()[-1] == "loaded:", done.stderr
