@@ -1,6 +1,6 @@
 """The search for all design points: the points of g = 0 that are locally nearest to the origin."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,7 +36,11 @@ class SearchSettings:
         same_angle: In degrees. Starts this near to one that was tried mostly end where it did.
         tangent_plane: The share of β beyond which a crossing counts as behind a point's tangent
             plane. It is below 1 since the crossings are only interpolated.
-        fan_tail: The probability beyond the fan's rays. Longer rays serve if these meet nothing.
+        fan_tail: The probability beyond the fan's rays. Longer rays serve if these meet nothing,
+            and in many variables, where a ray points little towards any one region.
+        secant_steps: The first-order steps before a Hessian from secants takes over. It is free.
+        secant_angle: The least cosine for an update of that Hessian; a smaller one blows it up.
+        krylov_size: The directions in which a saddle is looked for, in many variables.
     """
 
     tolerance: float = 1e-8
@@ -51,6 +55,9 @@ class SearchSettings:
     same_angle: float = 25.0
     tangent_plane: float = 0.98
     fan_tail: float = 1e-15
+    secant_steps: int = 2
+    secant_angle: float = 1e-3
+    krylov_size: int = 10
 
 
 SETTINGS = SearchSettings()
@@ -79,18 +86,31 @@ class DesignPoint:
 
 
 def search_design_point(
-    limit_state: LimitState, start: Floats, iterations: int
+    limit_state: LimitState,
+    start: Floats,
+    iterations: int,
+    tolerance: float = SETTINGS.tolerance,
+    is_known: Callable[[Floats], bool] = lambda _: False,
 ) -> DesignPoint | None:
-    """Minimize |u| on g = 0 from one start; None if the search finds no slope or runs away.
+    """Minimize |u| on g = 0 from one start; None without a slope, far away, or where `is_known`.
 
     With the normal α = −∇g / |∇g|, the step leads to (α·u + g / |∇g|) α, the design point of the
     linearized limit state in the sense of Hasofer and Lind (1974). Once such steps prove slow,
     Newton's take over. Each is shortened until the merit function ½|u|² + c|g| falls.
+
+    In many variables, and for a costly g, Newton's steps take their Hessian from the changes of
+    the gradient so far, by symmetric updates of rank one.
     """
     u = start
     value = limit_state.value(start)
+    by_secants = limit_state.has_many_variables or limit_state.is_costly
+    first_order_steps = SETTINGS.secant_steps if by_secants else SETTINGS.first_order_steps
+    hessian = np.zeros((limit_state.size, limit_state.size))
+    last = None
     for iteration in range(iterations + 1):
-        gradient = limit_state.gradient(u)
+        if is_known(u):
+            return None
+        gradient = limit_state.gradient(u, value)
         slope = float(np.linalg.norm(gradient))
         if not 0 < slope < np.inf or np.linalg.norm(u) > 2 * FARTHEST:
             return None
@@ -98,13 +118,18 @@ def search_design_point(
         beta = float(u @ normal)
         tangential = u - beta * normal
         residual = max(abs(value) / slope, float(np.linalg.norm(tangential)))
-        converged = residual < SETTINGS.tolerance * (1 + abs(beta))
+        converged = residual < tolerance * (1 + abs(beta))
         if converged or iteration == iterations:
             break
         onto_surface = value / slope * normal
         step = onto_surface - tangential
-        if iteration >= SETTINGS.first_order_steps and abs(value) < slope and limit_state.size > 1:
-            step = _newton_step(u, normal, onto_surface, beta / slope * limit_state.hessian(u))
+        is_near = abs(value) < slope and limit_state.size > 1
+        if by_secants and last is not None:
+            hessian = _secant_update(hessian, u - last[0], gradient - last[1])
+        last = (u, gradient) if is_near else None
+        if iteration >= first_order_steps and is_near:
+            hessian = hessian if by_secants else limit_state.hessian(u)
+            step = _newton_step(u, normal, onto_surface, beta / slope * hessian)
         moved = _line_search(limit_state, u, value, step, normal / slope)
         if moved is None:
             break
@@ -115,6 +140,14 @@ def search_design_point(
         u = u + value / slope * normal
         beta += value / slope
     return DesignPoint(u, beta, gradient, bool(converged))
+
+
+def _secant_update(hessian: Floats, move: Floats, change: Floats) -> Floats:
+    """H + r rᵀ / (r·s) with r = y − H s, which gives the gradient's change y for the move s."""
+    error = change - hessian @ move
+    if abs(error @ move) <= SETTINGS.secant_angle * np.linalg.norm(error) * np.linalg.norm(move):
+        return hessian
+    return hessian + np.outer(error, error / (error @ move))
 
 
 def _newton_step(u: Floats, normal: Floats, onto_surface: Floats, hessian: Floats) -> Floats:
@@ -170,6 +203,24 @@ def curvatures(limit_state: LimitState, point: DesignPoint) -> tuple[Floats, Flo
     return kappas, tangents @ axes
 
 
+def _extreme_curvatures(limit_state: LimitState, point: DesignPoint) -> tuple[Floats, Floats]:
+    """As `curvatures`, but in many variables only within a Krylov space, which has the extremes."""
+    if not limit_state.has_many_variables:
+        return curvatures(limit_state, point)
+    rng = np.random.default_rng(0)
+    slope = np.linalg.norm(point.gradient)
+    basis, products = point.normal[:, None], []
+    vector = rng.standard_normal(limit_state.size)
+    for _ in range(min(SETTINGS.krylov_size, limit_state.size - 1)):
+        # Householder's QR gives a new direction even if the vector lies in the space already.
+        basis = np.linalg.qr(np.column_stack([basis, vector]))[0]
+        vector = limit_state.hessian_product(point.u, basis[:, -1]) / slope
+        products.append(vector)
+    reduced = np.array(products) @ basis[:, 1:]
+    kappas, axes = np.linalg.eigh((reduced + reduced.T) / 2)
+    return kappas, basis[:, 1:] @ axes
+
+
 def find_design_points(
     limit_state: LimitState, seed: int = 0, iterations: int = 100, hints: Sequence[Floats] = ()
 ) -> list[DesignPoint]:
@@ -183,10 +234,11 @@ def find_design_points(
     crossings = _fan_crossings(limit_state, seed)
     starts = [*hints, origin]
     found: list[DesignPoint] = []
-    unconverged = []
+    unconverged: list[DesignPoint] = []
     last_success = 0
     for number in range(SETTINGS.most_starts):
-        fruitless = found and number > last_success + SETTINGS.most_repeats
+        may_stop = found or (unconverged and limit_state.has_many_variables)
+        fruitless = may_stop and number > last_success + SETTINGS.most_repeats
         if not starts and (not len(crossings) or fruitless):
             break
         start = starts.pop(0) if starts else crossings[0]
@@ -197,7 +249,7 @@ def find_design_points(
         if not point.converged:
             unconverged.append(point)
         elif all(np.linalg.norm(point.u - other.u) > SETTINGS.same_point for other in found):
-            kappas, axes = curvatures(limit_state, point)
+            kappas, axes = _extreme_curvatures(limit_state, point)
             eigenvalues = 1 + point.beta * kappas
             if eigenvalues.min(initial=1) < -SADDLE_MARGIN:
                 starts += [point.u + sign * axes[:, np.argmin(eigenvalues)] for sign in (1, -1)]
@@ -217,7 +269,8 @@ def find_design_points(
 def _fan_crossings(limit_state: LimitState, seed: int) -> Floats:
     """The points where a fan of rays meets g = 0, nearest first."""
     directions = fan(limit_state.size, seed)
-    for tail in (SETTINGS.fan_tail, SMALLEST_TAIL):
+    tails = (SETTINGS.fan_tail, SMALLEST_TAIL)
+    for tail in tails[limit_state.has_many_variables :]:
         points = Rays(limit_state, directions, tail).cross(0.0, rough=True).points
         if len(points):
             break

@@ -1,10 +1,13 @@
 """One entry point for all probability estimators, by name."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 from scipy import special
+from threadpoolctl import threadpool_limits
 
 from rbtofe.common.errors import InputError, suggest
 from rbtofe.reliability.design_points import DesignPoint, find_design_points
@@ -12,12 +15,13 @@ from rbtofe.reliability.estimators.directional import integrate_directions
 from rbtofe.reliability.estimators.form import first_order
 from rbtofe.reliability.estimators.hybrid import hybrid_sampling
 from rbtofe.reliability.estimators.importance import importance_sampling
+from rbtofe.reliability.estimators.lines import line_sampling
 from rbtofe.reliability.estimators.mean_value import mean_value
-from rbtofe.reliability.estimators.monte_carlo import MOST_SAMPLES, monte_carlo
+from rbtofe.reliability.estimators.monte_carlo import MOST_SAMPLES, STANDARD_ERROR, monte_carlo
 from rbtofe.reliability.estimators.sml import multi_point
 from rbtofe.reliability.estimators.sorm import FORMULAS, second_order
 from rbtofe.reliability.estimators.subset import subset_simulation
-from rbtofe.reliability.limit_state import LimitState, LimitStateFunction
+from rbtofe.reliability.limit_state import BudgetError, LimitState, LimitStateFunction
 from rbtofe.reliability.nataf import RandomVector
 from rbtofe.reliability.result import Estimate
 from rbtofe.reliability.undefined import require_defined_as_seen
@@ -33,6 +37,31 @@ APPROXIMATE = (*BY_COMPONENT, "mvfosm")
 _AGREEMENT = 1.02
 
 
+@dataclass(frozen=True)
+class AutoSettings:
+    """What "auto" does in many variables, and under a budget.
+
+    Attributes:
+        few_variables: Up to so many, rays can cover all directions, and Hessians cost little.
+        patient_samples: Up to so many samples, it aims for the standard error of every sampling
+            method.
+        patient_numbers: The same, in samples times variables, which is about a second's work.
+        standard_error: The relative one that suffices beyond; 3% is five of these.
+        least_sampling_budget: Below it, the budget is too small to explore by samples.
+        search_share: Of a larger budget, the most that the search for design points may take.
+    """
+
+    few_variables: int = 10
+    patient_samples: int = 400_000
+    patient_numbers: int = 20_000_000
+    standard_error: float = 0.006
+    least_sampling_budget: int = 200_000
+    search_share: float = 0.2
+
+
+SETTINGS = AutoSettings()
+
+
 def estimate(
     limit_state: LimitStateFunction,
     variables: RandomVector,
@@ -43,6 +72,7 @@ def estimate(
     hessian: LimitStateFunction | None = None,
     max_iterations: int = 100,
     max_samples: int = MOST_SAMPLES,
+    max_evaluations: int | None = None,
 ) -> Estimate:
     """The probability that `limit_state` is zero or negative.
 
@@ -51,12 +81,16 @@ def estimate(
             where that is far less likely than failure.
         variables: The distribution of x.
         method: One of `METHODS`. "auto" integrates over directions and checks the result by
-            importance sampling; it is converged only if the two agree.
+            importance sampling; it is converged only if the two agree. In over ten variables, it
+            explores the failure regions and samples them.
         seed: Fixes every random choice.
         gradient: ∂g/∂x at one point; finite differences serve without it.
         hessian: ∂²g/∂x² at one point; finite differences serve without it.
         max_iterations: For each search of a design point.
         max_samples: For the sampling methods.
+        max_evaluations: The most points at which g is evaluated, for whatever purpose. "auto"
+            chooses its method to suit. Another method that runs out before it has a result gives
+            NaN, as not converged.
     """
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}. {suggest(method, METHODS)}")
@@ -65,10 +99,59 @@ def estimate(
             "estimate needs a random variable, max_samples ≥ 1, max_iterations ≥ 0 and seed ≥ 0."
         )
     g = LimitState(limit_state, variables, gradient, hessian)
-    points = [] if method in _WITHOUT_SEARCH else find_design_points(g, seed, max_iterations)
-    result = apply_method(g, method, points, seed, max_samples)
-    require_defined_as_seen(g, result.pf)
-    return replace(result, evaluations=g.evaluations)
+    g.budget = checked_budget(max_evaluations)
+    g.has_many_variables = g.size > SETTINGS.few_variables
+    # Threads gain nothing on matrices of this size, and wait for each other on a busy machine. A
+    # costly g keeps them.
+    one_thread = g.has_many_variables and g.budget == np.inf
+    try:
+        with threadpool_limits(1, "blas") if one_thread else nullcontext():
+            result = _search_and_apply(g, method, seed, max_iterations, max_samples)
+    except BudgetError:
+        return without_result(method, g)
+    if g.ran_out or g.remaining < 1:
+        result = result.noting("the budget of evaluations ran out")
+    return replace(checked_for_nan(g, result), evaluations=g.evaluations)
+
+
+def checked_budget(max_evaluations: float | None) -> float:
+    """The whole number of evaluations that is allowed; infinite for None."""
+    if max_evaluations is None:
+        return np.inf
+    if not (isinstance(max_evaluations, Real) and max_evaluations >= 1):
+        raise InputError(f"max_evaluations must be at least 1, not {max_evaluations!r}.")
+    return float(np.floor(max_evaluations))
+
+
+def without_result(method: str, limit_state: LimitState) -> Estimate:
+    """What a method gives if the budget ends it before it has a result."""
+    message = f"the budget of evaluations ran out before {method} had a result"
+    spent = limit_state.evaluations
+    return Estimate(np.nan, np.nan, method, False, evaluations=spent, message=message)
+
+
+def checked_for_nan(limit_state: LimitState, result: Estimate) -> Estimate:
+    """The result after `require_defined_as_seen`; in doubt if the budget has no room for that."""
+    try:
+        require_defined_as_seen(limit_state, result.pf)
+    except BudgetError:
+        return result.doubted("g is NaN somewhere, and too few evaluations are left to judge that")
+    return result
+
+
+def _search_and_apply(
+    limit_state: LimitState, method: str, seed: int, iterations: int, max_samples: int
+) -> Estimate:
+    points: list[DesignPoint] = []
+    if method == "auto" and limit_state.budget < SETTINGS.least_sampling_budget:
+        result, points = line_sampling(limit_state, seed, iterations, max_samples)
+        return _with_design_points(result, limit_state, points)
+    if method in ("auto", "importance"):  # these can do without design points
+        with suppress(BudgetError), limit_state.spending(SETTINGS.search_share):
+            points = find_design_points(limit_state, seed, iterations)
+    elif method not in _WITHOUT_SEARCH:
+        points = find_design_points(limit_state, seed, iterations)
+    return apply_method(limit_state, method, points, seed, max_samples)
 
 
 def apply_method(
@@ -80,10 +163,7 @@ def apply_method(
 ) -> Estimate:
     """Run one of `METHODS`, given the design points."""
     result = {
-        "auto": lambda: _cross_check(
-            integrate_directions(limit_state, seed),
-            importance_sampling(limit_state, points, seed, max_samples),
-        ),
+        "auto": lambda: _auto(limit_state, points, seed, max_samples),
         "form": lambda: first_order(points),
         **dict.fromkeys(_SECOND_ORDER, lambda: second_order(limit_state, points, method)),
         "sml": lambda: multi_point(limit_state, points),
@@ -95,6 +175,27 @@ def apply_method(
         "monte-carlo": lambda: monte_carlo(limit_state, seed, max_samples),
         "importance": lambda: importance_sampling(limit_state, points, seed, max_samples),
     }[method]()
+    return _with_design_points(result, limit_state, points)
+
+
+def _auto(
+    limit_state: LimitState, points: Sequence[DesignPoint], seed: int, max_samples: int
+) -> Estimate:
+    if not limit_state.has_many_variables and limit_state.budget == np.inf:
+        integrated = integrate_directions(limit_state, seed)
+        return _cross_check(integrated, importance_sampling(limit_state, points, seed, max_samples))
+    patience = min(SETTINGS.patient_samples, SETTINGS.patient_numbers / limit_state.size)
+
+    def standard_error(samples: int) -> float:
+        return STANDARD_ERROR if samples < patience else SETTINGS.standard_error
+
+    return importance_sampling(limit_state, points, seed, max_samples, standard_error)
+
+
+def _with_design_points(
+    result: Estimate, limit_state: LimitState, points: Sequence[DesignPoint]
+) -> Estimate:
+    """The result with its count of evaluations, the design points and their importance."""
     variables = limit_state.variables
     found = [point for point in points if point.converged]
     importance = result.importance

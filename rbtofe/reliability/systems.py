@@ -11,11 +11,17 @@ from rbtofe.reliability.design_points import find_design_points
 from rbtofe.reliability.estimators.matrix import MatrixMethod, correlation_of, fit_sources
 from rbtofe.reliability.estimators.monte_carlo import MOST_SAMPLES
 from rbtofe.reliability.events import Sets, SystemEvent
-from rbtofe.reliability.limit_state import LimitState, LimitStateFunction
-from rbtofe.reliability.methods import METHODS, apply_method, estimate
+from rbtofe.reliability.limit_state import BudgetError, LimitState, LimitStateFunction
+from rbtofe.reliability.methods import (
+    METHODS,
+    apply_method,
+    checked_budget,
+    checked_for_nan,
+    estimate,
+    without_result,
+)
 from rbtofe.reliability.nataf import RandomVector
 from rbtofe.reliability.result import Estimate
-from rbtofe.reliability.undefined import require_defined_as_seen
 
 _FAR = 40.0  # the index of a component that cannot fail
 # Sobol points of the sources. The first pass only finds how far out the system fails.
@@ -32,6 +38,7 @@ def estimate_system(
     *,
     survives: Sets | None = None,
     max_samples: int = MOST_SAMPLES,
+    max_evaluations: int | None = None,
 ) -> Estimate:
     """The probability that a system of dependent components fails.
 
@@ -44,27 +51,46 @@ def estimate_system(
         seed: Fixes every random choice.
         survives: Link sets, in place of `fails`.
         max_samples: For the sampling methods.
+        max_evaluations: The most points at which each component is evaluated, as in `estimate`.
     """
     if method not in (known := (*METHODS, "matrix", "matrix-sorm")):
         raise InputError(f"unknown method {method!r}. {suggest(method, known)}")
     with naming("system"):
         event = SystemEvent.create(components, fails, survives)
     limit_states = [LimitState(components[name], variables) for name in event.names]
-    if method.startswith("matrix"):
-        estimator = "form" if method == "matrix" else "sorm-breitung"
-        result = join_components(limit_states, event, estimator, seed)
-    else:
-        scales = [limit_state.scatter() for limit_state in limit_states]
-
-        def margin(x: Floats) -> Floats:
-            margins = np.array([limit_state.physical(x) for limit_state in limit_states])
-            return event.margin(margins / np.c_[scales])
-
-        result = estimate(margin, variables, method, seed, max_samples=max_samples)
+    for limit_state in limit_states:
+        limit_state.budget = checked_budget(max_evaluations)
+    try:
+        if method.startswith("matrix"):
+            estimator = "form" if method == "matrix" else "sorm-breitung"
+            result = join_components(limit_states, event, estimator, seed)
+        else:
+            result = _estimate_event(limit_states, event, method, seed, max_samples)
+    except BudgetError:
+        return without_result(method, max(limit_states, key=lambda state: state.evaluations))
     for name, limit_state in zip(event.names, limit_states, strict=True):
         with naming(name):
-            require_defined_as_seen(limit_state, result.pf)
+            result = checked_for_nan(limit_state, result)
     return result
+
+
+def _estimate_event(
+    limit_states: Sequence[LimitState], event: SystemEvent, method: str, seed: int, max_samples: int
+) -> Estimate:
+    """Apply `estimate` to the event as one limit state, with the components on one scale."""
+    scales = [limit_state.scatter() for limit_state in limit_states]
+
+    def margin(x: Floats) -> Floats:
+        margins = np.array([limit_state.physical(x) for limit_state in limit_states])
+        return event.margin(margins / np.c_[scales])
+
+    if (left := min(limit_state.remaining for limit_state in limit_states)) < 1:
+        raise BudgetError
+    budget = int(left) if left < np.inf else None
+    variables = limit_states[0].variables
+    return estimate(
+        margin, variables, method, seed, max_samples=max_samples, max_evaluations=budget
+    )
 
 
 def join_components(

@@ -50,7 +50,9 @@ def integrate_directions(limit_state: LimitState, seed: int) -> Estimate:
     crossings = directions.apply(integrate, True, limit_state.error_allowance)
     rare = float(crossings.far_side.mean())
     half_width = special.stdtrit(REPLICATES - 1, 0.975) * crossings.standard_error + tail
-    allowed = SETTINGS.converged_error * rare * limit_state.error_allowance(rare)
+    # In many variables, the origin's own outcome can be the rarer one.
+    smaller = min(rare, 1 - rare) if limit_state.has_many_variables else rare
+    allowed = SETTINGS.converged_error * smaller * limit_state.error_allowance(rare)
     converged = rare > 0 and half_width <= allowed
     message = f"the directions leave an error over {SETTINGS.converged_error:.0%}"
     return from_rarer_side(

@@ -1,6 +1,6 @@
 """Importance sampling: P = mean of 1[g ≤ 0] φ(u) / h(u), over samples of a proposal density h."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,8 +14,10 @@ from rbtofe.reliability.estimators.monte_carlo import (
     STANDARD_ERROR,
     monte_carlo,
 )
+from rbtofe.reliability.exploration import Exploration
 from rbtofe.reliability.gaussian import CentredGaussian
-from rbtofe.reliability.limit_state import LimitState
+from rbtofe.reliability.limit_state import BudgetError, LimitState
+from rbtofe.reliability.regions import RegionMixture
 from rbtofe.reliability.result import Z_95, Estimate, from_rarer_side
 
 _ALL = slice(None)
@@ -37,6 +39,10 @@ class ImportanceSettings:
         fewest_batches: The variance of fewer samples can miss a rare large weight.
         plain_samples: The most for Monte Carlo, which gives a bound when nothing failed.
         converged_error: The relative standard error that counts as converged: about P ± 10%.
+        exploring_share: Of a budget, the most that finding the failure regions may take.
+        fewest_visits: A failure is neglected if 1% of the probability, weighted as it is, would
+            get fewer samples than this.
+        neglected_share: Of the failures of subset simulation, the most that may be neglected.
     """
 
     point_share: float = 0.5
@@ -49,6 +55,9 @@ class ImportanceSettings:
     fewest_batches: int = 10
     plain_samples: int = 1_000_000
     converged_error: float = 0.05
+    exploring_share: float = 0.7
+    fewest_visits: float = 1.0
+    neglected_share: float = 0.01
 
 
 SETTINGS = ImportanceSettings()
@@ -113,26 +122,66 @@ def importance_sampling(
     points: Sequence[DesignPoint],
     seed: int,
     max_samples: int = MOST_SAMPLES,
+    standard_error: Callable[[int], float] = lambda _: STANDARD_ERROR,
 ) -> Estimate:
-    """Sample the rarer outcome until the relative standard error is `STANDARD_ERROR`.
+    """Sample the rarer outcome until the relative `standard_error`, given the samples so far.
 
-    Half the samples come from centred Gaussians widened by a pilot run, so a failure mode that
-    has no design point in `points` is still counted. The pilot's samples are not reused.
+    A failure mode that has no design point in `points` is still counted. In few variables, half
+    the samples come from centred Gaussians widened by a pilot run. In many, or under a budget, an
+    `Exploration` gives each region a Gaussian. The samples that fit the proposal are not reused.
     """
     rng = np.random.default_rng([seed, 3])
     plain = limit_state(rng.standard_normal((SETTINGS.side_samples, limit_state.size)))
     side = 1.0 if np.mean(plain <= 0) < 0.5 else -1.0
-    mixture = fit_proposal(limit_state, side, [point for point in points if point.converged], rng)
-    if mixture is None:
+    points = [point for point in points if point.converged]
+    exploration = None
+    mixture: Mixture | RegionMixture | None
+    if limit_state.has_many_variables or limit_state.budget < np.inf:
+        with limit_state.spending(SETTINGS.exploring_share):
+            exploration = Exploration(limit_state, side, rng)
+            exploration.run(points)
+        mixture = exploration.mixture
+    else:
+        mixture = fit_proposal(limit_state, side, points, rng)
+    result = mixture and _sample(limit_state, side, mixture, rng, max_samples, standard_error)
+    if result is None:
         return monte_carlo(limit_state, seed, min(max_samples, SETTINGS.plain_samples))
+    if exploration is not None and (doubt := _doubt(exploration, result)):
+        return result.doubted(doubt)
+    return result
+
+
+def _doubt(exploration: Exploration, result: Estimate) -> str:
+    """Why the samples may have missed a failure region, if there is a reason."""
+    if not exploration.is_complete:
+        return "the search for further failure regions was cut short"
+    log_rare = special.log_ndtr(-abs(result.beta))
+    log_weight = log_rare + np.log(result.samples / (100 * SETTINGS.fewest_visits))
+    if exploration.neglected_share(log_weight) > SETTINGS.neglected_share:
+        return "subset simulation finds failures where too few samples fall"
+    return ""
+
+
+def _sample(
+    limit_state: LimitState,
+    side: float,
+    mixture: Mixture | RegionMixture,
+    rng: np.random.Generator,
+    max_samples: int,
+    standard_error: Callable[[int], float],
+) -> Estimate | None:
+    """The estimate from a proposal; None if no sample has the rarer outcome."""
     count = hits = 0
     log_sum = log_squares = -np.inf
     error = np.inf
     allowed_error = STANDARD_ERROR
     fewest = SETTINGS.fewest_batches * BATCH
     while count < max_samples and (error > allowed_error or count < fewest):
-        u = mixture.draw(min(BATCH, max_samples - count), rng)
-        rare_side = u[(limit_state(u) <= 0) == (side > 0)]
+        u = mixture.draw(int(min(BATCH, max_samples - count, max(limit_state.remaining, 1))), rng)
+        try:
+            rare_side = u[(limit_state(u) <= 0) == (side > 0)]
+        except BudgetError:
+            break
         log_weights = mixture.log_weights(rare_side)
         count += len(u)
         hits += len(rare_side)
@@ -141,9 +190,10 @@ def importance_sampling(
             log_sum = np.logaddexp(log_sum, special.logsumexp(log_weights))
             log_squares = np.logaddexp(log_squares, special.logsumexp(2 * log_weights))
             error = np.sqrt(max(np.exp(log_squares - 2 * log_sum) - 1 / count, 0))
-            allowed_error = STANDARD_ERROR * limit_state.error_allowance(np.exp(log_sum) / count)
+            allowance = limit_state.error_allowance(np.exp(log_sum) / count)
+            allowed_error = standard_error(count) * allowance
     if not hits:
-        return monte_carlo(limit_state, seed, min(max_samples, SETTINGS.plain_samples))
+        return None
     rare = float(np.exp(log_sum) / count)
     converged = bool(error <= SETTINGS.converged_error)
     result = from_rarer_side(

@@ -63,6 +63,7 @@ def monte_carlo(
     """
     rng = np.random.default_rng([seed, 2])
     tally = Tally(limit_state)
+    max_samples = max(1, int(min(max_samples, limit_state.remaining)))
     while tally.count < max_samples:
         count = min(BATCH, max_samples - tally.count)
         if latin:

@@ -4,13 +4,14 @@ Markov chains sample each condition. Their proposal, √(1 − s²) u + s ξ wit
 keeps the standard normal density, so a move is refused only if it leaves the level.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from rbtofe.common.arrays import Floats, Indices
-from rbtofe.reliability.limit_state import LimitState
+from rbtofe.reliability.limit_state import BudgetError, LimitState
 from rbtofe.reliability.result import Estimate, from_rarer_side, upper_bound
 
 
@@ -54,11 +55,17 @@ def subset_simulation(limit_state: LimitState, seed: int, max_samples: int) -> E
     """
     rng = np.random.default_rng([seed, 5])
     evaluations_before = limit_state.evaluations
+    max_samples = int(min(max_samples, limit_state.remaining))
     chains = max_samples // (SETTINGS.expected_levels * SETTINGS.chain_length)
     count = SETTINGS.chain_length * int(np.clip(chains, *SETTINGS.chain_range))
     runs: list[Floats] = []
     while True:
-        level_pf, ancestors, failing = _run(limit_state, count, rng)
+        try:
+            level_pf, ancestors, failing = run_levels(limit_state, limit_state.size, count, rng)
+        except BudgetError:  # this run has more levels than the earlier ones, which stand
+            if not runs:
+                raise
+            break
         runs.append(level_pf * np.bincount(ancestors, minlength=count))
         spent = limit_state.evaluations - evaluations_before
         families = np.concatenate(runs)
@@ -88,11 +95,11 @@ def subset_simulation(limit_state: LimitState, seed: int, max_samples: int) -> E
     return replace(result, failing=failing)
 
 
-def _run(
-    limit_state: LimitState, count: int, rng: np.random.Generator
+def run_levels(
+    limit_state: Callable[[Floats], Floats], size: int, count: int, rng: np.random.Generator
 ) -> tuple[float, Indices, Floats]:
     """The probability of the last level, and its failing samples' ancestors and points."""
-    u = rng.standard_normal((count, limit_state.size))
+    u = rng.standard_normal((count, size))
     values = limit_state(u)
     ancestors = np.arange(count)
     chains = count // SETTINGS.chain_length

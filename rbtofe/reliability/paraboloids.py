@@ -1,0 +1,250 @@
+"""The failure regions of a costly limit state, as paraboloids about their design points.
+
+Failure here is the rarer outcome. A paraboloid only steers the evaluations of g, so an error in it
+widens an estimate's interval and does not bias it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy
+from scipy import linalg, special
+
+from rbtofe.common.arrays import Floats
+from rbtofe.reliability.design_points import DesignPoint, search_design_point
+from rbtofe.reliability.estimators.sorm import hazard
+from rbtofe.reliability.limit_state import BudgetError, LimitState
+
+
+@dataclass(frozen=True)
+class SurveySettings:
+    """How the evaluations for finding the regions are spent. Lengths are in standard deviations.
+
+    Attributes:
+        tolerance: Of a design point, relative to 1 + |β|. The lines need only its direction.
+        offset: Of the first start from the origin, where the components of a system can tie.
+        curvature_step: Of the differences. It is long, since the lines lie about so far out.
+        curvature_share: Mixed derivatives are left out if they cost more of what remains.
+        rivals: Random half-spaces, by which the scouts' reach is judged.
+        rival_share: Their probability, as a share of that of the known regions.
+        first_distance: Their distance while no region is known.
+        hit_chance: That a scout lies in a given one of them, if no known region is in its way.
+        scout_batch: The scouts between two judgements.
+        scout_share: Of what remains after the first region, the most that is spent on scouts.
+        missed_shares: Of the rivals that no safe scout lies in: that at which scouting stops, and
+            the most with which it counts as done.
+        clearance: Of a scout from a known region.
+        curvature_error: The relative one that the clearance also allows for.
+        most_repeats: Searches in a row that lead to no new region.
+        same_point: A search that comes this near to a known design point is on its way there.
+    """
+
+    tolerance: float = 5e-3
+    offset: float = 0.02
+    curvature_step: float = 0.5
+    curvature_share: float = 0.4
+    rivals: int = 2000
+    rival_share: float = 0.01
+    first_distance: float = 6.0
+    hit_chance: float = 0.15
+    scout_batch: int = 8
+    scout_share: float = 0.6
+    missed_shares: tuple[float, float] = (0.002, 0.05)
+    clearance: float = 0.2
+    curvature_error: float = 0.2
+    most_repeats: int = 3
+    same_point: float = 0.7
+
+
+SETTINGS = SurveySettings()
+
+
+@dataclass(frozen=True)
+class Paraboloid:
+    """The region α·u ≥ b + ½ Σ κ_i t_i², with t the coordinates of u across its normal α.
+
+    Attributes:
+        point: The design point that it was fitted at.
+        normal: α, of shape (n,).
+        distance: b.
+        axes: Those of t, of shape (n, n − 1).
+        curvatures: κ, of shape (n − 1,).
+    """
+
+    point: DesignPoint
+    normal: Floats
+    distance: float
+    axes: Floats
+    curvatures: Floats
+
+    def height(self, t: Floats) -> Floats:
+        """The α·u at which the region begins, for rows t."""
+        return self.distance + t**2 @ self.curvatures / 2
+
+    def gap(self, u: Floats) -> Floats:
+        """How far points u lie in front of the region, less what its curvature may err by."""
+        t = u @ self.axes
+        doubt = SETTINGS.curvature_error * t**2 @ np.abs(self.curvatures) / 2
+        return self.height(t) - u @ self.normal - doubt
+
+    def complement(self) -> "Paraboloid":
+        """The other side of the same surface."""
+        return replace(
+            self, normal=-self.normal, distance=-self.distance, curvatures=-self.curvatures
+        )
+
+    @cached_property
+    def tilt(self) -> float:
+        """The λ with which t_i has about the variance 1 / (1 + λ κ_i) within the region.
+
+        It is −d ln Φ(−c) / dc at the mean height c for those variances.
+        """
+
+        def excess(tilt: float) -> float:
+            return tilt - hazard(self._mean_height(tilt))
+
+        pole = -1 / min(self.curvatures.min(initial=0), -1e-3)
+        highest = (1 - 1e-9) * pole
+        return float(scipy.optimize.brentq(excess, 0, highest)) if excess(highest) > 0 else highest
+
+    def _mean_height(self, tilt: float) -> float:
+        return float(self.distance + np.sum(self.curvatures / (1 + tilt * self.curvatures)) / 2)
+
+    @cached_property
+    def log_probability(self) -> float:
+        """The region's, with ln Φ(−c) taken as linear in the height c."""
+        height = self._mean_height(self.tilt)
+        log_mean = -np.log1p(self.tilt * self.curvatures).sum() / 2
+        return float(special.log_ndtr(-height) + self.tilt * (height - self.distance) + log_mean)
+
+
+def fit_paraboloid(limit_state: LimitState, point: DesignPoint, side: float) -> Paraboloid:
+    """The paraboloid of side · g ≤ 0 at a point, from 2n + 1 evaluations and n(n − 1)/2 more.
+
+    The latter give the mixed derivatives, if the budget has room. They vanish for a sum of terms
+    in one variable each, and the mean curvature hardly depends on them.
+    """
+    size, step = limit_state.size, SETTINGS.curvature_step
+    if limit_state.has_gradient:
+        hessian = limit_state.hessian(point.u)
+    else:
+        shifts = step * np.eye(size)
+        values = limit_state(point.u + np.vstack([np.zeros(size), shifts, -shifts]))
+        middle, above, below = values[0], values[1 : size + 1], values[size + 1 :]
+        hessian = np.diag(above + below - 2 * middle) / step**2
+        i, j = np.triu_indices(size, 1)
+        if 0 < len(i) <= SETTINGS.curvature_share * limit_state.remaining:
+            mixed = limit_state(point.u + shifts[i] + shifts[j]) - above[i] - above[j] + middle
+            hessian[i, j] = hessian[j, i] = mixed / step**2
+    tangents = linalg.null_space(point.normal[None])
+    reduced = side * tangents.T @ hessian @ tangents / np.linalg.norm(point.gradient)
+    curvatures, axes = np.linalg.eigh(reduced)
+    normal = side * point.normal
+    return Paraboloid(point, normal, float(normal @ point.u), tangents @ axes, curvatures)
+
+
+class Survey:
+    """Finds a first region by a search from the origin, and further ones by scouts.
+
+    A scout is one evaluation far out, where the known regions predict no failure. If it fails, a
+    search starts there. If not, it rules out every half-space that it lies in.
+
+    Attributes:
+        side: 1 if the regions are those of g ≤ 0, and −1 if they are those of g > 0.
+        regions: Those found, the likeliest first.
+        is_complete: Whether the scouts have ruled out nearly every further half-space that matters.
+    """
+
+    def __init__(self, limit_state: LimitState, iterations: int, rng: np.random.Generator) -> None:
+        self._limit_state, self._iterations, self._rng = limit_state, iterations, rng
+        self.side = 1.0
+        self.regions: list[Paraboloid] = []
+        self.is_complete = False
+
+    def run(self) -> None:
+        """Find the regions, as far as the budget allows."""
+        try:
+            size = self._limit_state.size
+            self.side = 1.0 if self._limit_state.value(np.zeros(size)) > 0 else -1.0
+            self._search(SETTINGS.offset * self._rng.standard_normal(size))
+            # In many variables, curvature can make the origin's outcome the rarer one.
+            if self.regions and self.regions[0].height(np.ones(size - 1)) < 0:
+                self.side, self.regions = -self.side, [self.regions[0].complement()]
+            self._scout()
+        except BudgetError:
+            self.is_complete = False
+
+    def _search(self, start: Floats) -> bool:
+        """Search for a design point, and keep its region if that is new."""
+
+        def is_known(u: Floats) -> bool:
+            distances = (np.linalg.norm(u - region.point.u) for region in self.regions)
+            return min(distances, default=np.inf) < SETTINGS.same_point
+
+        point = search_design_point(
+            self._limit_state, start, self._iterations, SETTINGS.tolerance, is_known
+        )
+        if point is None or self.side * point.beta < -SETTINGS.tolerance:
+            return False
+        self.regions.append(fit_paraboloid(self._limit_state, point, self.side))
+        self.regions.sort(key=lambda region: -region.log_probability)
+        return True
+
+    def _gap(self, u: Floats) -> Floats:
+        gaps = [region.gap(u) for region in self.regions]
+        return np.min([np.full(u.shape[:-1], np.inf), *gaps], axis=0)
+
+    def _rival_distance(self) -> float:
+        if not self.regions:
+            return SETTINGS.first_distance
+        log_pf = special.logsumexp([region.log_probability for region in self.regions])
+        return -float(special.ndtri_exp(min(log_pf, 0) + np.log(SETTINGS.rival_share)))
+
+    def _directions(self, count: int) -> Floats:
+        u = self._rng.standard_normal((count, self._limit_state.size))
+        return u / np.linalg.norm(u, axis=1, keepdims=True)
+
+    def _place(self, directions: Floats) -> Floats:
+        """The farthest point in each direction that is clear of the known regions, if any is."""
+        shape = (self._limit_state.size - 1) / 2
+        cosine = 1 - 2 * special.betaincinv(shape, shape, SETTINGS.hit_chance) if shape else 1.0
+        radius = (self._rival_distance() + SETTINGS.clearance) / cosine
+        points = np.linspace(radius, 0, 100, endpoint=False)[:, None, None] * directions
+        clear = self._gap(points) > SETTINGS.clearance
+        return points[clear.argmax(axis=0), np.arange(len(directions))][clear.any(axis=0)]
+
+    def _scout(self) -> None:
+        """Send scouts until few rivals are left, and search from those that fail."""
+        limit_state, size = self._limit_state, self._limit_state.size
+        normals = self._directions(SETTINGS.rivals)
+        reach = np.zeros(SETTINGS.rivals)  # of the safe scouts, along each rival's normal
+        suspects = np.empty((0, size))
+        allowance = SETTINGS.scout_share * limit_state.remaining
+        # The likeliest further region is the other tail of the first.
+        directions = -np.reshape([region.normal for region in self.regions], (-1, size))
+        repeats = 0
+        while True:
+            fresh = self._directions(SETTINGS.scout_batch // 2)
+            scouts = self._place(np.vstack([directions, fresh, -fresh]))
+            directions = directions[:0]
+            allowance -= SETTINGS.scout_batch
+            if len(scouts):
+                fails = (limit_state(scouts) <= 0) == (self.side > 0)
+                reach = np.maximum(reach, (normals @ scouts[~fails].T).max(axis=1, initial=0))
+                suspects = np.vstack([suspects, scouts[fails]])
+            distance = self._rival_distance()
+            is_open = self._gap(distance * normals) > 2 * SETTINGS.clearance
+            missed = float(np.mean(is_open & (reach < distance)))
+            is_last = missed <= SETTINGS.missed_shares[0] or allowance < SETTINGS.scout_batch
+            # Only the worst of all suspects are followed, once searches have proved fruitless.
+            known = len(self.regions)
+            while len(suspects := suspects[self._gap(suspects) > 0]):
+                if repeats >= (SETTINGS.most_repeats if is_last else 1):
+                    break
+                worst = np.lexsort([np.linalg.norm(suspects, axis=1), -self._gap(suspects)])[0]
+                repeats = 0 if self._search(suspects[worst]) else repeats + 1
+                suspects = np.delete(suspects, worst, axis=0)
+            if is_last and (known == len(self.regions) or allowance < SETTINGS.scout_batch):
+                self.is_complete = missed <= SETTINGS.missed_shares[1]
+                return
