@@ -2,6 +2,10 @@
 
     python benchmarks/many_variables.py [PATTERN] [--seeds N] [--budget EVALUATIONS]
 
+By default the sums of 20 variables and the paraboloids in 100 run; the pattern . adds other sizes,
+and several failure regions. The figures are the worst over the seeds, and "covered" counts the 95%
+intervals that hold the reference.
+
 Without a budget, a case passes if each seed is converged, within 3% and within four standard errors
 of its reference, and takes under 15 s of CPU time. With one, the smooth cases in up to 20 variables
 run. They pass if they keep the budget, are within 30%, and no converged result is over four
@@ -13,7 +17,7 @@ import re
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -29,18 +33,19 @@ type Function = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Case:
-    """A limit state of `size` independent variables of one distribution, and its probability."""
+    """A limit state of `size` variables, by default standard normal ones, and its probability."""
 
     g: Function
     size: int
     pf: float
-    distribution: Any = None
+    distributions: Any = None
     gradient: Function | None = None
+    correlation: np.ndarray | None = None
 
     def run(self, seed: int, method: str = "auto", budget: int | None = None) -> Estimate:
         """Its estimate."""
-        names = [f"x{i}" for i in range(self.size)]
-        variables = RandomVector(dict.fromkeys(names, self.distribution or stats.norm()))
+        distributions = enumerate(self.distributions or [stats.norm()] * self.size)
+        variables = RandomVector({f"x{i}": each for i, each in distributions}, self.correlation)
         return estimate(
             self.g, variables, method, seed, gradient=self.gradient, max_evaluations=budget
         )
@@ -51,24 +56,47 @@ def rotation(size: int) -> np.ndarray:
     return np.linalg.qr(np.random.default_rng(size).standard_normal((size, size)))[0]
 
 
-def lognormal_sum(size: int, shape: float, limit: float, side: int) -> Case:
+def lognormal_sum(size: int, shapes: Any, limit: float, side: int) -> Case:
     """The sum exceeds the limit, or falls below it if `side` is −1. By direct convolution."""
-    distribution, cells = stats.lognorm(shape), 12_000
+    distributions, cells = [stats.lognorm(s) for s in np.broadcast_to(shapes, size)], 6000
     # Each variable is rounded to a grid, on which the limit lies halfway between two points.
-    above = distribution.sf((np.arange(cells) + 0.5) * limit / (cells - 0.5))
-    masses = -np.diff(above, prepend=1)
-    sums, beyond = masses, above[-1]
-    for _ in range(size - 1):
+    edges = (np.arange(cells) + 0.5) * limit / (cells - 0.5)
+    sums, beyond = np.eye(1, cells)[0], 0.0
+    for distribution in distributions:
+        above = distribution.sf(edges)
         beyond += sums @ above[::-1]
-        sums = np.convolve(sums, masses)[:cells]
+        sums = np.convolve(sums, -np.diff(above, prepend=1))[:cells]
     pf = beyond if side > 0 else sums.sum()
-    return Case(lambda x: side * (limit - x.sum(axis=1)), size, pf, distribution)
+    return Case(lambda x: side * (limit - x.sum(axis=1)), size, pf, distributions)
+
+
+def correlated_sum(size: int, shape: float, gaussian: float, limit: float, side: int) -> Case:
+    """The same for unequal medians, and logarithms that share a factor with this correlation.
+
+    The sum is that factor times a sum of independent variables, which convolution gives.
+    """
+    medians, own = np.linspace(0.5, 1.5, size), shape * np.sqrt(1 - gaussian)
+    step, cells = limit / 2000, 6000
+    sums = np.eye(1, cells)[0]
+    for median in medians:
+        above = stats.lognorm.sf((np.arange(cells) + 0.5) * step, own, scale=median)
+        sums = np.convolve(sums, -np.diff(above, prepend=1))[:cells]
+    indices = np.log(limit / (step * np.arange(1, cells))) / (shape * np.sqrt(gaussian))
+    correlation = np.full((size, size), np.expm1(gaussian * shape**2) / np.expm1(shape**2))
+    np.fill_diagonal(correlation, 1)
+    return Case(
+        lambda x: side * (limit - x.sum(axis=1)),
+        size,
+        sums[1:] @ special.ndtr(-side * indices),
+        [stats.lognorm(shape, scale=median) for median in medians],
+        correlation=correlation,
+    )
 
 
 def exponential_sum(size: int, pf: float, side: int) -> Case:
     """The same for exponential variables, whose sum has a gamma distribution."""
     limit = stats.gamma.isf(pf, size) if side > 0 else stats.gamma.ppf(pf, size)
-    return Case(lambda x: side * (limit - x.sum(axis=1)), size, pf, stats.expon())
+    return Case(lambda x: side * (limit - x.sum(axis=1)), size, pf, [stats.expon()] * size)
 
 
 def paraboloid_probability(distance: float, curvatures: np.ndarray) -> float:
@@ -140,6 +168,11 @@ def pass_or_fail(case: Case) -> Case:
     return Case(lambda x: np.sign(case.g(x)), case.size, case.pf)
 
 
+def row_by_row(case: Case) -> Case:
+    """The same limit state as a loop over the points."""
+    return replace(case, g=lambda x: np.array([case.g(row[None])[0] for row in x]))
+
+
 HIDDEN = np.array([1, 1000])
 CASES: dict[str, Callable[[], Case]] = {
     "20 lognormal, 0.1, upper": partial(lognormal_sum, 20, 0.1, 21.2, 1),
@@ -150,6 +183,11 @@ CASES: dict[str, Callable[[], Case]] = {
     "20 lognormal, 1, far upper": partial(lognormal_sum, 20, 1, 330, 1),
     "20 lognormal, 0.25, lower": partial(lognormal_sum, 20, 0.25, 17, -1),
     "20 lognormal, 1, lower": partial(lognormal_sum, 20, 1, 9, -1),
+    "20 lognormal, unequal, upper": partial(lognormal_sum, 20, np.linspace(0.1, 0.7, 20), 50, 1),
+    "20 lognormal, unequal, lower": partial(lognormal_sum, 20, np.linspace(0.1, 0.7, 20), 14.5, -1),
+    "20 lognormal, correlated, upper": partial(correlated_sum, 20, 0.5, 0.3, 85, 1),
+    "20 lognormal, correlated, lower": partial(correlated_sum, 20, 0.5, 0.3, 7, -1),
+    "20 lognormal, row by row": lambda: row_by_row(lognormal_sum(20, 0.3, 28, 1)),
     "50 lognormal, 0.5, upper": partial(lognormal_sum, 50, 0.5, 80, 1),
     "20 exponential, upper": partial(exponential_sum, 20, 1e-6, 1),
     "20 exponential, lower": partial(exponential_sum, 20, 1e-3, -1),
@@ -164,6 +202,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "paraboloid 100, one -0.5": partial(paraboloid, [-0.5] + [0] * 98, 1e-6),
     "paraboloid 100, ten -0.3": partial(paraboloid, [-0.3] * 10 + [0] * 89, 1e-6),
     "paraboloid 100, mixed": partial(paraboloid, np.linspace(-0.15, 0.3, 99), 1e-6),
+    "paraboloid 100, row by row": lambda: row_by_row(paraboloid([0.05] * 99, 1e-5)),
     "paraboloid 50, all 0.1": partial(paraboloid, [0.1] * 49, 1e-5),
     "paraboloid 200, mixed": partial(paraboloid, np.linspace(-0.05, 0.1, 199), 1e-5),
     "sphere 50": partial(sphere, 50, 1e-6),
@@ -186,7 +225,11 @@ BUDGETED: dict[str, Callable[[], Case]] = {
     "paraboloid 20, mixed": partial(paraboloid, np.linspace(-0.1, 0.2, 19), 1e-5),
     "5 lognormal, 0.3, upper": partial(lognormal_sum, 5, 0.3, 9, 1),
     "5 exponential, upper": partial(exponential_sum, 5, 1e-5, 1),
-    **{name: CASES[name] for name in CASES if re.match(r"20 (exp|.*0\.1|.*0\.25|.*lower)", name)},
+    **{
+        name: CASES[name]
+        for name in CASES
+        if re.match(r"20 (exp|.*0\.25|.*unequal|.*correlated)", name)
+    },
     "two-sided 20": partial(series, 20, [4], two_sided=True),
     "series 5, 4 planes": partial(series, 5, [3.5, 3.6, 3.8, 4]),
     "hidden plane 10": partial(series, 10, [4, 4.1], HIDDEN),
@@ -207,15 +250,16 @@ def passes(case: Case, result: Estimate, seconds: float, budget: int | None) -> 
 def main() -> int:
     """Print a row for each case, with the worst figures over the seeds."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("pattern", nargs="?", default="", help="selects cases by their names")
+    parser.add_argument("pattern", nargs="?", help="selects cases by their names; . selects all")
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--budget", type=int)
     arguments = parser.parse_args()
+    pattern = arguments.pattern or ("^20 |^paraboloid 100" if arguments.budget is None else ".")
     columns = ("P_f", "error", "std. err.", "evaluations", "CPU s", "converged", "covered")
     print(f"{'case':36}" + "".join(f"{column:>12}" for column in columns))
     failures = 0
     for name, create in (CASES if arguments.budget is None else BUDGETED).items():
-        if not re.search(arguments.pattern, name):
+        if not re.search(pattern, name):
             continue
         case, runs = create(), []
         for seed in range(arguments.seeds):
@@ -225,6 +269,7 @@ def main() -> int:
         results = [result for result, _ in runs]
         passed = all(passes(case, *run, arguments.budget) for run in runs)
         failures += not passed
+        covered = sum(bool(r.ci95 and r.ci95[0] <= case.pf <= r.ci95[1]) for r in results)
         cells = (
             f"{case.pf:.3e}",
             f"{max((r.pf / case.pf - 1 for r in results), key=abs):+.2%}",
@@ -232,7 +277,7 @@ def main() -> int:
             f"{max(r.evaluations for r in results):,}",
             f"{max(seconds for _, seconds in runs):.2f}",
             f"{sum(r.converged for r in results)}/{len(runs)}",
-            f"{sum(bool(r.ci95 and r.ci95[0] <= case.pf <= r.ci95[1]) for r in results)}/{len(runs)}",
+            f"{covered}/{len(runs)}",
         )
         message = next((r.message for r in results if r.message), "")
         row = "".join(f"{cell:>12}" for cell in cells)

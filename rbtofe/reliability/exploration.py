@@ -4,7 +4,7 @@ Rays cannot cover so many directions. Two kinds of failing points show the regio
 Subset simulation follows g downhill. Scouts, which are normal samples with a larger deviation, need
 no slope: they reach any half-space, in any number of variables, however g hides it near the origin.
 Markov chains carry each point to the likely part of its region. If the proposal neglects it there,
-the region gets a Gaussian.
+the region gets a Gaussian: from g's tangent plane, from its quadratic, or else from more chains.
 """
 
 from collections.abc import Sequence
@@ -34,6 +34,8 @@ class ExplorationSettings:
         chain_steps: They take a scout's excess variance down to a few percent.
         clones: The chains that measure a region which no tangent plane describes.
         most_clonings: In a round, since each costs a tenth of the round.
+        most_tilts: The Hessians in a round. In a hundred variables, each costs about as much.
+        hessian_cost: The most evaluations for one, which is reached at 300 variables.
         pilot_samples: For each fit of the mixture.
         pilot_per_region: The fewest for each region, and for each variable.
         rounds: The fewest fits, in which the mixture settles, and the most.
@@ -60,6 +62,8 @@ class ExplorationSettings:
     chain_steps: int = 100
     clones: int = 64
     most_clonings: int = 4
+    most_tilts: int = 2
+    hessian_cost: int = 90_000
     pilot_samples: int = 20_000
     pilot_per_region: int = 150
     rounds: tuple[int, int] = (3, 10)
@@ -97,6 +101,7 @@ class Exploration:
         self._size = limit_state.size
         self._effort = min(1.0, limit_state.remaining / SETTINGS.full_budget)
         self._typical = np.empty((0, self._size))
+        self._clonings = self._tilts = 0
         self.mixture: RegionMixture | None = None
         self.is_complete = False
 
@@ -123,6 +128,10 @@ class Exploration:
         pool = self._relax(self._rng.permutation(self._typical)[: self._scaled(SETTINGS.chains)])
         if len(pool):
             regions.append(self._fit(log_pf, pool))
+            if (tilted := self._tilted(pool.mean(axis=0))) is not None:
+                regions.append(tilted)
+            # Curvature can make a tangent plane far too likely, which would starve the others.
+            regions = [replace(r, log_probability=min(r.log_probability, log_pf)) for r in regions]
         elif len(pool := self._scout(log_pf)) and not regions:
             regions.append(self._fit(log_pf, self._clone(pool[0])))
         if not regions:
@@ -212,37 +221,59 @@ class Exploration:
         assert self.mixture is not None
         if not len(pool):
             return 0.0
-        log_pf = self.mixture.log_probability
-        threshold = log_pf + np.log(SETTINGS.neglected_weight)
+        threshold = self.mixture.log_probability + np.log(SETTINGS.neglected_weight)
         log_weights = self.mixture.log_weights(pool)
         added: list[Region] = []
-        refusals = clonings = 0
+        self._clonings = self._tilts = refusals = 0
         largest_gain = 0.0
         while log_weights.max() > threshold and refusals < SETTINGS.most_refusals:
             u = pool[first := log_weights.argmax()]
             log_weights[first] = -np.inf
-            region = self._half_space(u)
-            gain = hits = 0.0
-            if region is None or region.log_probability > log_pf + np.log(
-                SETTINGS.negligible_share
-            ):
-                if region is not None:
-                    region, gain, hits = self._try(region, added)
-                if hits < SETTINGS.least_hits and clonings < SETTINGS.most_clonings:
-                    clonings += 1
-                    region, gain, _ = self._try(self._fit(log_pf, self._clone(u)), added)
-                refusals += gain < SETTINGS.least_gain
+            region, gain = self._candidate(u, added)
+            refusals += gain is not None and gain < SETTINGS.least_gain
             if region is None:
                 continue
-            largest_gain = max(largest_gain, gain)
-            room = len(self.mixture.regions) + len(added) < SETTINGS.most_regions
-            if gain >= SETTINGS.least_gain and room:
-                added.append(region)
+            if gain is not None and gain >= SETTINGS.least_gain:
+                largest_gain = max(largest_gain, gain)
+                if region.is_tilted:
+                    self.mixture = RegionMixture([*self.mixture.regions, region])
+                elif len(self.mixture.regions) + len(added) < SETTINGS.most_regions:
+                    added.append(region)
             # The points of this region need no trial of their own, whether it was added or not.
             own = RegionMixture([region]).log_weights(pool) - region.log_probability
             log_weights[own < np.log(SETTINGS.neglected_weight)] = -np.inf
         self.mixture = RegionMixture(self.mixture.regions + added)
         return largest_gain
+
+    def _candidate(self, u: Floats, added: Sequence[Region]) -> tuple[Region | None, float | None]:
+        """The best Gaussian for the region of u, and its gain; None if it is not worth a trial."""
+        assert self.mixture is not None
+        log_pf = self.mixture.log_probability
+        gain = hits = 0.0
+        if (region := self._half_space(u)) is not None:
+            if region.log_probability < log_pf + np.log(SETTINGS.negligible_share):
+                return region, None
+            region, gain, hits = self._try(region, added)
+            promising = gain >= SETTINGS.least_gain or hits < SETTINGS.least_hits
+            if promising and (tilted := self._tilted(u)) is not None and len(tilted.variances):
+                tilted, tilted_gain, tilted_hits = self._try(tilted, added)
+                if tilted_gain > gain:
+                    region, gain, hits = tilted, tilted_gain, tilted_hits
+        if hits < SETTINGS.least_hits and self._clonings < SETTINGS.most_clonings:
+            self._clonings += 1
+            region, gain, _ = self._try(self._fit(log_pf, self._clone(u)), added)
+        return region, gain
+
+    def _tilted(self, u: Floats) -> Region | None:
+        """The Gaussian for g's quadratic about u, if the round has room for another Hessian."""
+        g, side = self._limit_state, self._side
+        cost = 0 if g.has_gradient else self._size**2
+        if self._tilts >= SETTINGS.most_tilts or cost > self._scaled(SETTINGS.hessian_cost):
+            return None
+        self._tilts += 1
+        if not (gradient := g.gradient(u)).any():
+            return None
+        return Region.tilted(u, side * g.value(u), side * gradient, side * g.hessian(u))
 
     def _half_space(self, u: Floats) -> Region | None:
         """A unit Gaussian on the normal of u's region, as far out as u; None if g has no slope.

@@ -26,6 +26,8 @@ class SurveySettings:
         offset: Of the first start from the origin, where the components of a system can tie.
         curvature_step: Of the differences. It is long, since the lines lie about so far out.
         curvature_share: Mixed derivatives are left out if they cost more of what remains.
+        kink: If g bends by this share of its change across the surface, a mode of another scale
+            takes over in front. The differences are then taken behind the surface.
         rivals: Random half-spaces, by which the scouts' reach is judged.
         rival_share: Their probability, as a share of that of the known regions.
         first_distance: Their distance while no region is known.
@@ -44,6 +46,7 @@ class SurveySettings:
     offset: float = 0.02
     curvature_step: float = 0.5
     curvature_share: float = 0.4
+    kink: float = 0.5
     rivals: int = 2000
     rival_share: float = 0.01
     first_distance: float = 6.0
@@ -120,7 +123,7 @@ class Paraboloid:
 
 
 def fit_paraboloid(limit_state: LimitState, point: DesignPoint, side: float) -> Paraboloid:
-    """The paraboloid of side · g ≤ 0 at a point, from 2n + 1 evaluations and n(n − 1)/2 more.
+    """The paraboloid of side · g ≤ 0 at a point, from 2n + 3 evaluations and n(n − 1)/2 more.
 
     The latter give the mixed derivatives, if the budget has room. They vanish for a sum of terms
     in one variable each, and the mean curvature hardly depends on them.
@@ -129,13 +132,16 @@ def fit_paraboloid(limit_state: LimitState, point: DesignPoint, side: float) -> 
     if limit_state.has_gradient:
         hessian = limit_state.hessian(point.u)
     else:
-        shifts = step * np.eye(size)
-        values = limit_state(point.u + np.vstack([np.zeros(size), shifts, -shifts]))
+        shifts, centre = step * np.eye(size), point.u
+        front, back = limit_state(centre + np.outer([-step, step], point.normal))
+        if abs(front + back) > SETTINGS.kink * abs(front - back):
+            centre = centre + 2 * step * point.normal
+        values = limit_state(centre + np.vstack([np.zeros(size), shifts, -shifts]))
         middle, above, below = values[0], values[1 : size + 1], values[size + 1 :]
         hessian = np.diag(above + below - 2 * middle) / step**2
         i, j = np.triu_indices(size, 1)
         if 0 < len(i) <= SETTINGS.curvature_share * limit_state.remaining:
-            mixed = limit_state(point.u + shifts[i] + shifts[j]) - above[i] - above[j] + middle
+            mixed = limit_state(centre + shifts[i] + shifts[j]) - above[i] - above[j] + middle
             hessian[i, j] = hessian[j, i] = mixed / step**2
     tangents = linalg.null_space(point.normal[None])
     reduced = side * tangents.T @ hessian @ tangents / np.linalg.norm(point.gradient)

@@ -5,10 +5,11 @@ shrink a hundred others by a tenth, and a proposal has to follow both.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy
 from scipy import special
 
 from rbtofe.common.arrays import Floats
@@ -30,6 +31,8 @@ class RegionSettings:
         even_share: Of the samples, spread evenly, so that an underrated region is still sampled.
         clipped_weights: So many of the largest are cut to one size in a fit, which steadies it.
         negligible_share: A region with less of the probability is dropped.
+        unit_variance: A tilted Gaussian needs no axis for a variance this near to 1.
+        largest_tilt: For a slope of 1. It is about β for a plane, and more for a narrow region.
     """
 
     fewest_points: int = 10
@@ -45,6 +48,8 @@ class RegionSettings:
     even_share: float = 0.15
     clipped_weights: int = 10
     negligible_share: float = 1e-5
+    unit_variance: float = 0.01
+    largest_tilt: float = 1000.0
 
 
 SETTINGS = RegionSettings()
@@ -60,6 +65,7 @@ class Region:
         common: The variance in every direction that is normal to the axes.
         axes: Orthonormal columns, of shape (n, axes).
         variances: Along them.
+        is_tilted: Whether its shape comes from g's derivatives. Samples could only blur that.
     """
 
     log_probability: float
@@ -67,6 +73,39 @@ class Region:
     common: float
     axes: Floats
     variances: Floats
+    is_tilted: bool = False
+
+    @classmethod
+    def tilted(cls, u: Floats, value: float, gradient: Floats, hessian: Floats) -> Self | None:
+        """The density φ exp(−λ q) / M, for the quadratic q with these derivatives at u.
+
+        It is a Gaussian with the precision I + λ H. With the λ > 0 that makes the mean of q zero,
+        about half its samples have q ≤ 0, and none of those has a weight over M. That bound stands
+        for its probability. None if there is no such λ.
+        """
+        slope = np.linalg.norm(gradient)
+        if not (0 < slope < np.inf and np.isfinite(hessian).all()):
+            return None
+        curvatures, axes = np.linalg.eigh(hessian / slope)
+        linear = (gradient - hessian @ u) @ axes / slope
+        constant = (value - gradient @ u + u @ hessian @ u / 2) / slope
+
+        def moments(tilt: float) -> tuple[Floats, Floats]:
+            variances = 1 / (1 + tilt * curvatures)
+            return -tilt * linear * variances, variances
+
+        def mean_value(tilt: float) -> float:
+            means, variances = moments(tilt)
+            return float(constant + linear @ means + curvatures @ (means**2 + variances) / 2)
+
+        highest = (1 - 1e-6) / max(-curvatures[0], 1 / SETTINGS.largest_tilt)
+        if not mean_value(0) > 0 > mean_value(highest):
+            return None
+        tilt = scipy.optimize.brentq(mean_value, 0, highest)
+        means, variances = moments(tilt)
+        log_bound = (np.log(variances).sum() - tilt * linear @ means) / 2 - tilt * constant
+        own = np.abs(variances - 1) > SETTINGS.unit_variance
+        return cls(float(log_bound), axes @ means, 1.0, axes[:, own], variances[own], True)
 
     @classmethod
     def round(cls, log_probability: float, centre: Floats, variance: float = 1.0) -> Self:
@@ -83,8 +122,8 @@ class Region:
         size = len(self.centre)
         weights = weights / weights.sum()
         effective = 1 / np.sum(weights**2)
-        if effective < SETTINGS.fewest_points:
-            return Region(log_probability, self.centre, self.common, self.axes, self.variances)
+        if self.is_tilted or effective < SETTINGS.fewest_points:
+            return replace(self, log_probability=log_probability)
         mean = weights @ points
         scaled = np.sqrt(weights[:, None] / (1 - 1 / effective)) * (points - mean)
         total = float(np.sum(scaled**2))
@@ -107,7 +146,7 @@ class Region:
 
     def widened(self) -> list[tuple[float, float, Floats]]:
         """For each of its widenings: the share, the common variance and those of the axes."""
-        if not len(self.variances):
+        if self.is_tilted or not len(self.variances):
             return [(1.0, self.common, self.variances)]
         return [
             (
