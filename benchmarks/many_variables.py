@@ -76,7 +76,7 @@ def correlated_sum(size: int, shape: float, gaussian: float, limit: float, side:
     The sum is that factor times a sum of independent variables, which convolution gives.
     """
     medians, own = np.linspace(0.5, 1.5, size), shape * np.sqrt(1 - gaussian)
-    step, cells = limit / 2000, 6000
+    step, cells = size / 1500, 6000
     sums = np.eye(1, cells)[0]
     for median in medians:
         above = stats.lognorm.sf((np.arange(cells) + 0.5) * step, own, scale=median)
@@ -236,10 +236,16 @@ BUDGETED: dict[str, Callable[[], Case]] = {
 }
 
 
+def standard_error(result: Estimate) -> float:
+    """That of P_f, from the width of its 95% interval."""
+    low, high = result.ci95 or (0, 1)
+    return (high - low) / (2 * special.ndtri(0.975))
+
+
 def passes(case: Case, result: Estimate, seconds: float, budget: int | None) -> bool:
     """The verdict on one run."""
     error = abs(result.pf - case.pf)
-    honest = error <= MOST_STANDARD_ERRORS * result.standard_error + 1e-3 * case.pf
+    honest = error <= MOST_STANDARD_ERRORS * standard_error(result) + 1e-3 * case.pf
     if budget is None:
         accurate = result.converged and error <= MOST_ERROR * case.pf
         return honest and accurate and seconds < MOST_SECONDS
@@ -270,10 +276,11 @@ def main() -> int:
         passed = all(passes(case, *run, arguments.budget) for run in runs)
         failures += not passed
         covered = sum(bool(r.ci95 and r.ci95[0] <= case.pf <= r.ci95[1]) for r in results)
+        widest = max(standard_error(r) / r.pf for r in results)
         cells = (
             f"{case.pf:.3e}",
             f"{max((r.pf / case.pf - 1 for r in results), key=abs):+.2%}",
-            f"{max(r.standard_error / r.pf for r in results):.2%}",
+            f"{widest:.2%}" if widest < 10 else "no bound",
             f"{max(r.evaluations for r in results):,}",
             f"{max(seconds for _, seconds in runs):.2f}",
             f"{sum(r.converged for r in results)}/{len(runs)}",

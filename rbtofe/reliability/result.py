@@ -45,13 +45,6 @@ class Estimate:
     components: dict[str, dict[str, float]] = field(default_factory=dict)
     failing: Floats = field(default_factory=lambda: np.empty((0, 0)), repr=False)
 
-    @property
-    def standard_error(self) -> float:
-        """That of `pf`, as the width of `ci95` over 2 · 1.96; NaN for a bound, or without one."""
-        if self.ci95 is None or self.upper_bound:
-            return float("nan")
-        return (self.ci95[1] - self.ci95[0]) / (2 * Z_95)
-
     def noting(self, remark: str) -> "Estimate":
         """The same estimate with one more remark in its message."""
         return replace(self, message=f"{self.message}; {remark}" if self.message else remark)

@@ -9,7 +9,8 @@ counts only within its own region's part. So regions that overlap are not counte
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -17,6 +18,7 @@ from scipy import special
 from rbtofe.common.arrays import Floats, Mask
 from rbtofe.reliability.design_points import DesignPoint
 from rbtofe.reliability.estimators.monte_carlo import monte_carlo
+from rbtofe.reliability.estimators.subset import subset_simulation
 from rbtofe.reliability.limit_state import BudgetError, LimitState
 from rbtofe.reliability.paraboloids import Paraboloid, Survey
 from rbtofe.reliability.result import Estimate, from_rarer_side
@@ -43,6 +45,9 @@ class LineSettings:
         stopping_lines: The fewest before the sampling may stop with budget to spare.
         standard_error: The relative one at which it stops.
         converged_error: The relative standard error that counts as converged: about P ± 10%.
+        corner_error: If a search did not converge and the first lines leave a larger one, the
+            paraboloid does not describe the region.
+        subset_share: Of the budget that is left then, the most for subset simulation.
     """
 
     survey_share: float = 0.7
@@ -60,6 +65,8 @@ class LineSettings:
     stopping_lines: int = 200
     standard_error: float = 0.005
     converged_error: float = 0.05
+    corner_error: float = 0.2
+    subset_share: float = 0.9
 
 
 SETTINGS = LineSettings()
@@ -171,22 +178,45 @@ class _Sampler:
         self._model_variance = float(np.exp(logs - self.log_model).var() / len(logs))
         self._highest = SETTINGS.reach - float(special.ndtri_exp(min(self.log_model, -1)))
         self._leaves = False  # whether a line has been seen to leave the failure region again
+        self._before = limit_state.evaluations
         self.terms = np.empty((2, 0))
 
     @property
     def count(self) -> int:
         return self.terms.shape[1]
 
-    def add(self, count: int) -> None:
+    def run(self, most_lines: int) -> None:
+        """Follow lines until the error is small, there are so many, or the budget is spent."""
+        limit_state = self._limit_state
+        with suppress(BudgetError):
+            while self.count < most_lines and (
+                self.count < SETTINGS.stopping_lines or self.ratio()[1] > SETTINGS.standard_error
+            ):
+                # A batch that the budget cuts short is lost, so the last ones are small.
+                spent = limit_state.evaluations - self._before
+                cost = max(spent / self.count, 1) if self.count else SETTINGS.batch / 2
+                most = min(max(SETTINGS.batch, self.count / 4), most_lines - self.count)
+                self._add(int(np.clip(limit_state.remaining / cost / 2, 1, most)))
+
+    def _add(self, count: int) -> None:
         """Follow more lines. If lines leave the region, a random point beyond each root decides."""
         lines = draw_lines(self._survey.regions, count, self._rng)
         heights = find_heights(self._limit_state, self._survey.side, lines, self._highest)
         terms = np.exp([lines.log_terms(h) - self.log_model for h in (heights, lines.predicted)])
         if not self.count:
-            self._leaves = self._is_safe(lines, heights, np.full(count, SETTINGS.deep_share)).any()
+            shares = np.full(count, SETTINGS.deep_share)
+            self._leaves = self._is_bounded() or bool(self._is_safe(lines, heights, shares).any())
         if self._leaves:
             terms[0, self._is_safe(lines, heights, self._rng.random(count))] = 0
         self.terms = np.hstack([self.terms, terms])
+
+    def _is_bounded(self) -> bool:
+        """Whether the axis of some region leaves it again."""
+        regions = self._survey.regions
+        logs = special.log_ndtr([-region.distance for region in regions])
+        depths = -special.ndtri_exp(logs + np.log(SETTINGS.deep_share))
+        points = depths[:, None] * np.array([region.normal for region in regions])
+        return bool(np.any((self._limit_state(points) > 0) == (self._survey.side > 0)))
 
     def _is_safe(self, lines: Lines, heights: Floats, shares: Floats) -> Mask:
         """Whether each line is safe where a given share of its probability lies beyond."""
@@ -216,10 +246,7 @@ def line_sampling(
 ) -> tuple[Estimate, list[DesignPoint]]:
     """P(g ≤ 0) within the limit state's budget, and the design points that were found.
 
-    Without a design point, the rest of the budget goes to Monte Carlo.
-
-    Raises:
-        BudgetError: The budget has no room for a first batch of lines.
+    Where g has no design point, or a corner in its place, subset simulation takes over.
     """
     limit_state.is_costly = True
     rng = np.random.default_rng([seed, 12])
@@ -227,41 +254,48 @@ def line_sampling(
     with limit_state.spending(SETTINGS.survey_share):
         survey.run()
     if not survey.regions:
-        plain = monte_carlo(limit_state, seed, max_samples)
-        message = plain.message and f"no design point was found within the budget; {plain.message}"
-        return replace(plain, message=message), []
+        return _without_lines(limit_state, seed, max_samples), []
     sampler = _Sampler(limit_state, survey, rng)
-    before = limit_state.evaluations
-    sampler.add(SETTINGS.batch)
-    try:
-        while sampler.count < max_samples and (
-            sampler.count < SETTINGS.stopping_lines or sampler.ratio()[1] > SETTINGS.standard_error
-        ):
-            # A batch that the budget cuts short is lost, so the last ones are small.
-            affordable = limit_state.remaining * sampler.count / (limit_state.evaluations - before)
-            sampler.add(int(np.clip(affordable / 2, 1, max(SETTINGS.batch, sampler.count / 4))))
-    except BudgetError:
-        pass
+    sampler.run(min(max_samples, SETTINGS.fewest_lines))
+    is_smooth = all(region.point.converged for region in survey.regions)
+    if not is_smooth and sampler.count > 1 and sampler.ratio()[1] > SETTINGS.corner_error:
+        return _without_lines(limit_state, seed, max_samples), []
+    sampler.run(max_samples)
     minima = [r.point for r in survey.regions if (1 + abs(r.distance) * r.curvatures > 0).all()]
     return _summarize(sampler, survey), minima
 
 
+def _without_lines(limit_state: LimitState, seed: int, max_samples: int) -> Estimate:
+    """Subset simulation, or Monte Carlo with the rest of the budget if that reaches no failure."""
+    result = None
+    with suppress(BudgetError), limit_state.spending(SETTINGS.subset_share):
+        result = subset_simulation(limit_state, seed, max_samples)
+    if result is None or result.upper_bound:
+        result = monte_carlo(limit_state, seed, max_samples)
+    else:
+        result = result.doubted("subset simulation alone can miss a failure region")
+    return result if result.converged else result.noting("the budget led to no design point")
+
+
 def _summarize(sampler: _Sampler, survey: Survey) -> Estimate:
-    ratio, error, degrees = sampler.ratio()
-    rare = ratio * np.exp(sampler.log_model)
-    factor = np.exp(min(special.stdtrit(degrees, 0.975) * error, 100))
+    """The estimate. Its interval has no upper end where the lines' scatter gives none."""
+    ratio, error, degrees = sampler.ratio() if sampler.count > 1 else (1.0, np.inf, 1.0)
+    rare = min(1.0, ratio * np.exp(sampler.log_model))
+    factor = np.exp(min(special.stdtrit(degrees, 0.975) * error, 700))
     doubts = []
     if sampler.count < SETTINGS.fewest_lines:
-        doubts.append(f"the budget allowed only {sampler.count} lines")
+        doubts.append(f"only {sampler.count} lines were sampled")
     elif not error <= SETTINGS.converged_error or not ratio:
-        doubts.append(f"the budget leaves a standard error of {error:.0%}")
+        doubts.append(f"{sampler.count} lines leave a standard error of {error:.0%}")
     if not all(region.point.converged for region in survey.regions):
         doubts.append("a search for a design point did not converge")
-    if not survey.is_complete:
+    if survey.has_unexplained:
+        doubts.append("there seem to be more failure regions than were sampled")
+    elif not survey.is_complete:
         doubts.append("the budget did not allow a full search for further failure regions")
     return from_rarer_side(
         rare,
-        (rare / factor, rare * factor) if ratio else (0.0, 1.0),
+        (rare / factor, rare * factor if ratio and not survey.has_unexplained else 1.0),
         survey.side > 0,
         method="line-sampling",
         converged=not doubts,
