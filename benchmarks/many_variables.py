@@ -116,9 +116,12 @@ def paraboloid_probability(distance: float, curvatures: np.ndarray) -> float:
 def paraboloid(curvatures: Any, pf: float, gradient: bool = False) -> Case:
     """A paraboloid with rotated axes, at the distance that gives it the probability `pf`."""
     curvatures = np.asarray(curvatures, float)
-    axes, middle = rotation(len(curvatures) + 1), -curvatures.sum() / 2
+    axes, near = rotation(len(curvatures) + 1), -curvatures.sum() / 2
+    step = np.sqrt(1 + curvatures @ curvatures / 2) / 2
+    while paraboloid_probability(near + step, curvatures) > pf:
+        near += step
     distance = optimize.brentq(
-        lambda b: np.log(paraboloid_probability(b, curvatures) / pf), middle, middle + 30
+        lambda b: np.log(paraboloid_probability(b, curvatures) / pf), near, near + step
     )
 
     def g(x: np.ndarray) -> np.ndarray:

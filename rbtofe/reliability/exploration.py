@@ -38,6 +38,7 @@ class ExplorationSettings:
         hessian_cost: The most evaluations for one, which is reached at 300 variables.
         pilot_samples: For each fit of the mixture.
         pilot_per_region: The fewest for each region, and for each variable.
+        pilot_numbers: The most that this leads to, in samples times variables. It bounds memory.
         rounds: The fewest fits, in which the mixture settles, and the most.
         settled_ratio: The fits go on while each cuts the mean squared weight to this share.
         neglected_weight: A failing point with a larger one is a candidate for a new region. A
@@ -66,6 +67,7 @@ class ExplorationSettings:
     hessian_cost: int = 90_000
     pilot_samples: int = 20_000
     pilot_per_region: int = 150
+    pilot_numbers: int = 10_000_000
     rounds: tuple[int, int] = (3, 10)
     settled_ratio: float = 0.7
     neglected_weight: float = 30.0
@@ -168,6 +170,7 @@ class Exploration:
         """Refit the mixture. Gives the failing samples of most weight, and the mean of w² / P²."""
         assert self.mixture is not None
         fewest = SETTINGS.pilot_per_region * max(self._size, len(self.mixture.regions))
+        fewest = min(fewest, SETTINGS.pilot_numbers // self._size)
         count = self._scaled(max(SETTINGS.pilot_samples, fewest))
         u = self.mixture.draw(count, self._rng)
         failing = u[self._margin(u) <= 0]

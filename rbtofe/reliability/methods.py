@@ -23,6 +23,7 @@ from rbtofe.reliability.estimators.sorm import FORMULAS, second_order
 from rbtofe.reliability.estimators.subset import subset_simulation
 from rbtofe.reliability.limit_state import BudgetError, LimitState, LimitStateFunction
 from rbtofe.reliability.nataf import RandomVector
+from rbtofe.reliability.paraboloids import Survey
 from rbtofe.reliability.result import Estimate
 from rbtofe.reliability.undefined import require_defined_as_seen
 
@@ -47,7 +48,7 @@ class AutoSettings:
             method.
         patient_numbers: The same, in samples times variables, which is about a second's work.
         standard_error: The relative one that suffices beyond; 3% is five of these.
-        least_sampling_budget: Below it, the budget is too small to explore by samples.
+        least_sampling_budget: Below it, the budget is too small to explore by rays or samples.
         search_share: Of a larger budget, the most that the search for design points may take.
     """
 
@@ -89,8 +90,8 @@ def estimate(
         max_iterations: For each search of a design point.
         max_samples: For the sampling methods.
         max_evaluations: The most points at which g is evaluated, for whatever purpose. "auto"
-            chooses its method to suit. Another method that runs out before it has a result gives
-            NaN, as not converged.
+            chooses its method to suit. If they run out, the result's message says so; `pf` is NaN
+            if the method has no estimate by then.
     """
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}. {suggest(method, METHODS)}")
@@ -143,9 +144,14 @@ def _search_and_apply(
     limit_state: LimitState, method: str, seed: int, iterations: int, max_samples: int
 ) -> Estimate:
     points: list[DesignPoint] = []
-    if method == "auto" and limit_state.budget < SETTINGS.least_sampling_budget:
-        result, points = line_sampling(limit_state, seed, iterations, max_samples)
-        return _with_design_points(result, limit_state, points)
+    if method in ("auto", *BY_COMPONENT) and limit_state.budget < SETTINGS.least_sampling_budget:
+        survey = Survey(limit_state, iterations, seed)
+        survey.run()
+        if method == "auto":
+            result = line_sampling(limit_state, survey, seed, max_samples)
+            return _with_design_points(result, limit_state, survey.design_points)
+        result = apply_method(limit_state, method, survey.design_points, seed)
+        return result.doubted(survey.doubt) if survey.doubt else result
     if method in ("auto", "importance"):  # these can do without design points
         with suppress(BudgetError), limit_state.spending(SETTINGS.search_share):
             points = find_design_points(limit_state, seed, iterations)

@@ -22,6 +22,7 @@ class SurveySettings:
     """How the evaluations for finding the regions are spent. Lengths are in standard deviations.
 
     Attributes:
+        share: Of the budget, the most that finding the regions may take.
         tolerance: Of a design point, relative to 1 + |β|. The lines need only its direction.
         most_iterations: Of a search. One that takes more is at a kink, or lost in g's noise.
         offset: Of the first start from the origin, where the components of a system can tie.
@@ -46,6 +47,7 @@ class SurveySettings:
         same_point: A search that comes this near to a known design point is on its way there.
     """
 
+    share: float = 0.7
     tolerance: float = 5e-3
     most_iterations: int = 25
     offset: float = 0.02
@@ -171,8 +173,8 @@ class Survey:
         has_unexplained: Whether there are signs of a further region, which was not found.
     """
 
-    def __init__(self, limit_state: LimitState, iterations: int, rng: np.random.Generator) -> None:
-        self._limit_state, self._rng = limit_state, rng
+    def __init__(self, limit_state: LimitState, iterations: int, seed: int) -> None:
+        self._limit_state, self._rng = limit_state, np.random.default_rng([seed, 13])
         self._iterations = min(iterations, SETTINGS.most_iterations)
         self._suspects = np.empty((0, limit_state.size))  # the failing scouts
         self._repeats = 0
@@ -181,8 +183,26 @@ class Survey:
         self.regions: list[Paraboloid] = []
         self.is_complete = False
 
+    @property
+    def design_points(self) -> list[DesignPoint]:
+        """Those of the regions, nearest first, without the saddles."""
+        minima = [r.point for r in self.regions if (1 + r.distance * r.curvatures > 0).all()]
+        return sorted(minima, key=lambda point: abs(point.beta))
+
+    @property
+    def doubt(self) -> str:
+        """Why a failure region may have been missed, if there is a reason."""
+        if self.has_unexplained:
+            return "there seem to be more failure regions than were found"
+        return "" if self.is_complete else "the search for further failure regions was cut short"
+
     def run(self) -> None:
-        """Find the regions, as far as the budget allows."""
+        """Find the regions, as far as their share of the budget allows."""
+        self._limit_state.is_costly = True
+        with self._limit_state.spending(SETTINGS.share):
+            self._run()
+
+    def _run(self) -> None:
         try:
             size = self._limit_state.size
             self.side = 1.0 if self._limit_state.value(np.zeros(size)) > 0 else -1.0

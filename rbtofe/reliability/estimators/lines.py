@@ -16,7 +16,6 @@ import numpy as np
 from scipy import special
 
 from rbtofe.common.arrays import Floats, Mask
-from rbtofe.reliability.design_points import DesignPoint
 from rbtofe.reliability.estimators.monte_carlo import monte_carlo
 from rbtofe.reliability.estimators.subset import subset_simulation
 from rbtofe.reliability.limit_state import BudgetError, LimitState
@@ -29,7 +28,6 @@ class LineSettings:
     """How the lines are placed and followed. Lengths are in standard deviations.
 
     Attributes:
-        survey_share: Of the budget, the most that finding the regions may take.
         even_share: Of the lines, spread evenly, so that an underrated region is still sampled.
         wide_share: Of the lines, spread wider than the paraboloid asks, for where it errs.
         widening: Their variances are 1 + this / √(n − 1) times as large, which moves |t|² by about
@@ -50,7 +48,6 @@ class LineSettings:
         subset_share: Of the budget that is left then, the most for subset simulation.
     """
 
-    survey_share: float = 0.7
     even_share: float = 0.2
     wide_share: float = 0.3
     widening: float = 3.0
@@ -241,28 +238,20 @@ class _Sampler:
         return float(sums[0] / sums[1]), float(np.sqrt(variance)), float(max(degrees, 1))
 
 
-def line_sampling(
-    limit_state: LimitState, seed: int, iterations: int, max_samples: int
-) -> tuple[Estimate, list[DesignPoint]]:
-    """P(g ≤ 0) within the limit state's budget, and the design points that were found.
+def line_sampling(limit_state: LimitState, survey: Survey, seed: int, max_samples: int) -> Estimate:
+    """P(g ≤ 0) within the limit state's budget, from the regions of a finished survey.
 
     Where g has no design point, or a corner in its place, subset simulation takes over.
     """
-    limit_state.is_costly = True
-    rng = np.random.default_rng([seed, 12])
-    survey = Survey(limit_state, iterations, rng)
-    with limit_state.spending(SETTINGS.survey_share):
-        survey.run()
     if not survey.regions:
-        return _without_lines(limit_state, seed, max_samples), []
-    sampler = _Sampler(limit_state, survey, rng)
+        return _without_lines(limit_state, seed, max_samples)
+    sampler = _Sampler(limit_state, survey, np.random.default_rng([seed, 12]))
     sampler.run(min(max_samples, SETTINGS.fewest_lines))
     is_smooth = all(region.point.converged for region in survey.regions)
     if not is_smooth and sampler.count > 1 and sampler.ratio()[1] > SETTINGS.corner_error:
-        return _without_lines(limit_state, seed, max_samples), []
+        return _without_lines(limit_state, seed, max_samples)
     sampler.run(max_samples)
-    minima = [r.point for r in survey.regions if (1 + abs(r.distance) * r.curvatures > 0).all()]
-    return _summarize(sampler, survey), minima
+    return _summarize(sampler, survey)
 
 
 def _without_lines(limit_state: LimitState, seed: int, max_samples: int) -> Estimate:
@@ -289,10 +278,8 @@ def _summarize(sampler: _Sampler, survey: Survey) -> Estimate:
         doubts.append(f"{sampler.count} lines leave a standard error of {error:.0%}")
     if not all(region.point.converged for region in survey.regions):
         doubts.append("a search for a design point did not converge")
-    if survey.has_unexplained:
-        doubts.append("there seem to be more failure regions than were sampled")
-    elif not survey.is_complete:
-        doubts.append("the budget did not allow a full search for further failure regions")
+    if survey.doubt:
+        doubts.append(survey.doubt)
     return from_rarer_side(
         rare,
         (rare / factor, rare * factor if ratio and not survey.has_unexplained else 1.0),
