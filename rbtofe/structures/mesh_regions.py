@@ -73,8 +73,8 @@ def find_region(domain: Domain, selector: Selector | None, boundary: bool = Fals
 
 def _all(domain: Domain, dim: int) -> Region:
     """All owned entities of one dimension."""
-    domain.mesh.topology.create_entities(dim)
-    return Region(dim, np.arange(domain.mesh.topology.index_map(dim).size_local))
+    domain.linked_mesh.topology.create_entities(dim)
+    return Region(dim, np.arange(domain.linked_mesh.topology.index_map(dim).size_local))
 
 
 def _with_shallow_as_thin(
@@ -176,6 +176,10 @@ def _within(
     """
     rows = domain.entity_nodes(among.dim, among.entities)
     slack = domain.tolerance
+    for border in (each for each in borders if each.thin):
+        on_border = border.distance(domain.coordinates) <= slack
+        kept = np.flatnonzero(on_border[rows[:, 0]])  # which leaves few for the test of all nodes
+        rows, among = rows[kept], Region(among.dim, among.entities[kept])
     near, uncut = np.ones(len(rows), bool), np.ones(len(rows), bool)
     for border in borders:
         distances = border.distance(domain.coordinates)[rows]

@@ -1,11 +1,15 @@
+import weakref
+
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from rbtofe import InputError
-from rbtofe.geometry.box import box_data
+from rbtofe.geometry.box import _bisect
 from rbtofe.geometry.regions import outer_facets, select_cells, select_region
 from rbtofe.geometry.sources import create_box, read_domain
 from rbtofe.structures.nodal_loads import nodal_measure
@@ -47,9 +51,26 @@ def test_each_rank_makes_its_share_of_dolfinxs_box(cell_type):
     corners = [np.zeros(len(sides)), np.array(sides, float)]
     theirs = type(domain)(create(MPI.COMM_SELF, corners, counts, dolfinx.mesh.to_type(cell_type)))
     assert gathered(domain, domain.midpoints) == pytest.approx(gathered(theirs, theirs.midpoints))
-    assert len(box_data(WORLD, sides, counts, cell_type).cells) < domain.cell_count / WORLD.size + 6
+    for each in (domain, theirs):
+        geometry = each.mesh.geometry
+        each.corners = gathered(each, geometry.input_global_indices[each.cell_nodes])
+    assert np.array_equal(domain.corners, theirs.corners)
+    owned = domain.coordinates[: domain.node_map.size_local]
+    assert np.array_equal(domain.with_ghosts(owned), domain.coordinates)
+    assert WORLD.allreduce(len(outer_facets(domain))) == len(outer_facets(theirs))
     finer = create_box(WORLD, sides, counts, cell_type, refine=1)
     assert finer.cell_count == domain.cell_count * 2**domain.dim
+
+
+@given(st.lists(st.integers(1, 9), min_size=2, max_size=3), st.integers(1, 40))
+def test_the_blocks_fill_the_box_and_leave_no_rank_empty(counts, ranks):
+    ranks, covered = min(ranks, np.prod(counts)), np.zeros(counts)
+    blocks = _bisect(np.zeros(len(counts), int), np.array(counts), ranks)
+    for low, high in blocks:
+        assert (low < high).all()
+        covered[tuple(map(slice, low, high))] += 1
+    assert len(blocks) == ranks
+    assert (covered == 1).all()
 
 
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
@@ -78,7 +99,7 @@ def test_a_refinement_beyond_memory_is_refused(folder):
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
 def test_a_mesh_and_tags_that_dolfinx_wrote_are_read_and_refined(cell_type, folder):
     source = create_box(WORLD, box(cell_type)["box"], box(cell_type)["cells"], cell_type)
-    mesh, dim = source.mesh, source.dim
+    mesh, dim = source.linked_mesh, source.dim
     wall = np.sort(select_region(source, {"x": (0, 0)}).entities).astype(np.int32)
     cells = np.arange(len(source.volumes), dtype=np.int32)
     tags = {
@@ -146,3 +167,19 @@ def test_a_cut_off_or_mismatched_data_file_is_refused(folder):
         (folder / "mesh.h5").write_bytes((folder / "mesh.h5").read_bytes()[:3000])
     with pytest.raises(InputError, match="not a whole HDF5 file"):
         read_domain(WORLD, folder / "mesh.xdmf")
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("cell_type", ["hexahedron", "tetrahedron"])
+def test_a_region_of_a_box_outlasts_the_release_of_its_facets(cell_type):
+    domain = create_box(WORLD, [3, 2, 1], [4, 3, 2], cell_type)
+    regions = [
+        select_region(domain, selector) for selector in ({"x": (3, 3)}, {"x": (3, 3), "z": (0, 0)})
+    ]
+    before = [domain.entity_nodes(each.dim, each.entities) for each in regions]
+    twin = weakref.ref(domain.linked_mesh)
+    domain.release_links()
+    assert twin() is None
+    assert domain.mesh.topology._cpp_object.connectivity(2, 0) is None
+    for region, rows in reversed([*zip(regions, before, strict=True)]):
+        assert np.array_equal(domain.entity_nodes(region.dim, region.entities), rows)
