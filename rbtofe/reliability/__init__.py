@@ -7,7 +7,7 @@ variables that Nataf's map turns into them. Points are the rows of an array of s
 `quantiles/` holds those that find the level of g with a given probability, which is what an
 optimizer constrains. The other modules are what both are built from.
 
-This layer needs NumPy and SciPy alone. Nothing in it is collective, and no array is distributed.
+This layer needs neither DOLFINx nor MPI. Nothing in it is collective, and no array is distributed.
 SciPy's slow modules are called by their full names, as `scipy.stats`, so they load on first use.
 """
 

@@ -105,7 +105,7 @@ def search_design_point(
     value = limit_state.value(start)
     by_secants = limit_state.has_many_variables or limit_state.is_costly
     first_order_steps = SETTINGS.secant_steps if by_secants else SETTINGS.first_order_steps
-    hessian = np.zeros((limit_state.size, limit_state.size))
+    hessian: Floats = np.zeros((limit_state.size, limit_state.size))
     last = None
     for iteration in range(iterations + 1):
         if is_known(u):
@@ -210,7 +210,7 @@ def _extreme_curvatures(limit_state: LimitState, point: DesignPoint) -> tuple[Fl
     rng = np.random.default_rng(0)
     slope = np.linalg.norm(point.gradient)
     basis, products = point.normal[:, None], []
-    vector = rng.standard_normal(limit_state.size)
+    vector: Floats = rng.standard_normal(limit_state.size)
     for _ in range(min(SETTINGS.krylov_size, limit_state.size - 1)):
         # Householder's QR gives a new direction even if the vector lies in the space already.
         basis = np.linalg.qr(np.column_stack([basis, vector]))[0]

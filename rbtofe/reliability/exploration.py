@@ -102,7 +102,7 @@ class Exploration:
         self._limit_state, self._side, self._rng = limit_state, side, rng
         self._size = limit_state.size
         self._effort = min(1.0, limit_state.remaining / SETTINGS.full_budget)
-        self._typical = np.empty((0, self._size))
+        self._typical: Floats = np.empty((0, self._size))
         self._clonings = self._tilts = 0
         self.mixture: RegionMixture | None = None
         self.is_complete = False

@@ -117,7 +117,7 @@ class Paraboloid:
         def excess(tilt: float) -> float:
             return tilt - hazard(self._mean_height(tilt))
 
-        pole = -1 / min(self.curvatures.min(initial=0), -1e-3)
+        pole = -1 / float(self.curvatures.min(initial=-1e-3))
         highest = (1 - 1e-9) * pole
         return float(scipy.optimize.brentq(excess, 0, highest)) if excess(highest) > 0 else highest
 

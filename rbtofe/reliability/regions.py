@@ -128,7 +128,8 @@ class Region:
         scaled = np.sqrt(weights[:, None] / (1 - 1 / effective)) * (points - mean)
         total = float(np.sum(scaled**2))
         shift = mean - self.centre
-        centre = self.centre + shift * max(0, 1 - total / effective / max(shift @ shift, 1e-300))
+        noise = total / effective / max(float(shift @ shift), 1e-300)
+        centre = self.centre + shift * max(0, 1 - noise)
         if effective < SETTINGS.points_per_variable * size:
             return Region.round(log_probability, centre, max(total / size, SETTINGS.least_variance))
         variances, axes = np.linalg.eigh(scaled.T @ scaled)

@@ -25,7 +25,7 @@ class Estimate:
         evaluations: Calls of the limit state, counted by point.
         design_points: One row for each, in the variables' own units, the most likely first.
         importance: Each variable's share in the failure; the shares sum to 1.
-        message: What went wrong, if anything.
+        message: What went wrong, if anything, and whether a budget ran out.
         components: By the matrix-based method, each one's "pf" and "beta", its "importance" (the
             probability that it has failed if the system has) and "sensitivity" (∂β/∂β_i).
         failing: Internal: failing samples in standard normal space, where a method keeps them.

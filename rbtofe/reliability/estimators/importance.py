@@ -143,7 +143,9 @@ def importance_sampling(
         mixture = exploration.mixture
     else:
         mixture = fit_proposal(limit_state, side, points, rng)
-    result = mixture and _sample(limit_state, side, mixture, rng, max_samples, standard_error)
+    result = None
+    if mixture is not None:
+        result = _sample(limit_state, side, mixture, rng, max_samples, standard_error)
     if result is None:
         return monte_carlo(limit_state, seed, min(max_samples, SETTINGS.plain_samples))
     if exploration is not None and (doubt := _doubt(exploration, result)):
