@@ -1,6 +1,6 @@
 """What every reliability method returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
@@ -25,7 +25,7 @@ class Estimate:
         evaluations: Calls of the limit state, counted by point.
         design_points: One row for each, in the variables' own units, the most likely first.
         importance: Each variable's share in the failure; the shares sum to 1.
-        message: What went wrong, if anything.
+        message: What went wrong, if anything, and whether a budget ran out.
         components: By the matrix-based method, each one's "pf" and "beta", its "importance" (the
             probability that it has failed if the system has) and "sensitivity" (∂β/∂β_i).
         failing: Internal: failing samples in standard normal space, where a method keeps them.
@@ -44,6 +44,14 @@ class Estimate:
     message: str = ""
     components: dict[str, dict[str, float]] = field(default_factory=dict)
     failing: Floats = field(default_factory=lambda: np.empty((0, 0)), repr=False)
+
+    def noting(self, remark: str) -> "Estimate":
+        """The same estimate with one more remark in its message."""
+        return replace(self, message=f"{self.message}; {remark}" if self.message else remark)
+
+    def doubted(self, reason: str) -> "Estimate":
+        """The same estimate as not converged, for a reason."""
+        return replace(self.noting(reason), converged=False)
 
 
 @dataclass(frozen=True)
