@@ -170,5 +170,5 @@ from rbtofe import cli
 cli.app(["run", sys.argv[1], "--out", sys.argv[2], "--set", "optimize.max_iterations=2"])
 slow = ("scipy.stats", "scipy.interpolate", "rich", "matplotlib", "vtkmodules", "pyvista", "gmsh")
 print("loaded:", *(name for name in slow if name in sys.modules))"""
-    done = launch("-c", script, ROOT / "tests/formats/1/problem.toml", tmp_path)
+    done = launch("-c", script, ROOT / "demos" / "cantilever.toml", tmp_path)
     assert done.stdout.splitlines()[-1] == "loaded:", done.stderr

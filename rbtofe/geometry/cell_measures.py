@@ -30,7 +30,7 @@ def cell_sides(coordinates: Floats, cells: Indices) -> Floats:
 
 def _plain(coordinates: Floats, cells: Indices) -> tuple[Floats, Indices]:
     """The arrays in the one layout that the kernels are compiled for."""
-    return np.require(coordinates, float, "CW"), np.require(cells, np.int32, "CW")
+    return np.require(coordinates, float, ["C", "W"]), np.require(cells, np.int32, ["C", "W"])
 
 
 @kernel

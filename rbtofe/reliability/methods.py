@@ -36,6 +36,7 @@ BY_COMPONENT = ("form", *_SECOND_ORDER, "sml")
 APPROXIMATE = (*BY_COMPONENT, "mvfosm")
 # Two estimates agree within this factor, which leaves room for intervals that are a little narrow.
 _AGREEMENT = 1.02
+_UNSEEN_REGIONS = "on so small a budget, a small and isolated failure region can go unseen"
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,7 @@ def _search_and_apply(
         survey = Survey(limit_state, iterations, seed)
         survey.run()
         if method == "auto":
-            result = line_sampling(limit_state, survey, seed, max_samples)
+            result = line_sampling(limit_state, survey, seed, max_samples).noting(_UNSEEN_REGIONS)
             return _with_design_points(result, limit_state, survey.design_points)
         result = apply_method(limit_state, method, survey.design_points, seed)
         return result.doubted(survey.doubt) if survey.doubt else result

@@ -67,7 +67,7 @@ def convergence(name: str, values: Floats) -> str:
     later, numbers = values[len(values) // _EARLY_PART :], np.arange(1.0, len(values) + 1)
     scale = _with_margins(values)
     if np.ptp(values) > _FAR_START * np.ptp(later) > _FAR_START * _LEAST_RANGE * abs(later[-1]):
-        scale = (later.min() - 0.2 * np.ptp(later), later.max() + np.ptp(later))
+        scale = (float(later.min() - 0.2 * np.ptp(later)), float(later.max() + np.ptp(later)))
     axes = _Axes((0, len(values) + 1), scale)
     whole = ((value, text) for value, text in _ticks(*axes.x) if value % 1 == 0)
     return axes.svg(("iteration", name), whole, _ticks(*scale), axes.line(numbers, values, "#345"))
@@ -85,7 +85,7 @@ def distribution(name: str, responses: Floats, bounds: Floats) -> str:
         return np.repeat(edges, 2), np.log10(np.maximum(counts, 0.5) / len(responses))
 
     limit = stairs(bounds) if np.ptp(bounds) else (np.full(2, bounds[0]), np.array(axes.y))
-    marks = axes.line(*stairs(responses), "none", _RESPONSE) + axes.line(*limit, _LIMIT)
+    marks = axes.line(*stairs(responses), "none", _RESPONSE) + axes.line(limit[0], limit[1], _LIMIT)
     for column, label, colour in (
         (_RIGHT - 150, "response", _RESPONSE),
         (_RIGHT - 50, "limit", _LIMIT),
@@ -99,7 +99,7 @@ def distribution(name: str, responses: Floats, bounds: Floats) -> str:
 def _with_margins(values: Floats) -> tuple[float, float]:
     size = np.abs(values).max() or 1
     margin = _MARGIN * (np.ptp(values) if np.ptp(values) > _LEAST_RANGE * size else size)
-    return values.min() - margin, values.max() + margin
+    return float(values.min() - margin), float(values.max() + margin)
 
 
 def _ticks(low: float, high: float) -> Ticks:

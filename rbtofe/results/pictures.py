@@ -22,10 +22,10 @@ _STEEL = "lightsteelblue"
 
 @dataclass(frozen=True)
 class PictureSettings:
-    """Further proportions. Like those of `PortraitSettings`, they are chosen by eye, and affect no result.
+    """Proportions besides `PortraitSettings`. They are chosen by eye, and affect no result.
 
     Attributes:
-        setup_margin: The size of a 2D view over that of the design, with room for arrows and labels.
+        setup_margin: The size of a 2D view over the design's, with room for arrows and labels.
         low_height: A 3D design is low if its height is under this share of its diagonal.
         low_zoom: A low design leaves room for this zoom.
         tall_zoom: Any other needs this one to fit.

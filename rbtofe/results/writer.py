@@ -117,7 +117,7 @@ def _draw_result(
     elif surface is not None and structure.domain.dim == 2:
         draw_plane_part(path, surface)
     elif surface is not None:
-        draw_surface(path, surface, design and structure.body.nodes.skin)
+        draw_surface(path, surface, None if design is None else structure.body.nodes.skin)
     elif design is not None:
         draw(MPI.COMM_SELF, "draw_design", path, design)
 

@@ -39,6 +39,8 @@ class FormKernel:
         points = compiled.mesh.geometry.x
         owned = compiled.mesh.topology.index_map(compiled.mesh.topology.dim).size_local
         cells = compiled.mesh.geometry.dofmaps[0][:owned]
+        self.shape_of: Indices
+        first: Indices
         if _are_translates(points, cells):
             self.cell_nodes = _align_translates(points, cells)
             first, self.shape_of = np.arange(len(cells[:1])), np.zeros(len(cells), np.int32)
@@ -131,7 +133,9 @@ def _align_translates(points: Floats, cells: Indices) -> Indices:
     """As `_align_bricks`, for cells that are all turned as the first is."""
     corners = np.arange(cells.shape[1])
     order = _align_bricks(points[cells[0]], corners[None])[0] if len(cells) else corners
-    return np.require(cells if (order == corners).all() else cells[:, order], requirements="CW")
+    return np.require(
+        cells if (order == corners).all() else cells[:, order], requirements=["C", "W"]
+    )
 
 
 def _are_translates(points: Floats, cells: Indices) -> bool:
