@@ -138,7 +138,9 @@ def _align_translates(points: Floats, cells: Indices) -> Indices:
     """As `_align_bricks`, for cells that are all turned as the first is."""
     corners = np.arange(cells.shape[1])
     order = _align_bricks(points[cells[0]], corners[None])[0] if len(cells) else corners
-    return np.require(cells if (order == corners).all() else cells[:, order], requirements="CW")
+    return np.require(
+        cells if (order == corners).all() else cells[:, order], requirements=["C", "W"]
+    )
 
 
 def _are_translates(points: Floats, cells: Indices) -> bool:
