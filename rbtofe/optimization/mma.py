@@ -142,7 +142,8 @@ class MovingAsymptotes(Stateful):
         """
         settings, bounds = self._settings, self.bounds
         x, gradients = (np.ascontiguousarray(each, float) for each in (x, gradients))
-        sums = total(self._comm, [len(x), x.sum(), *(np.abs(row).sum() for row in gradients)])
+        sizes = [np.abs(row).sum() for row in gradients]
+        sums = total(self._comm, np.array([len(x), x.sum(), *sizes]))
         means = sums[1:] / sums[0]
         relative = np.full(len(x), bounds.relative)
         self._distances = distances = self._place_asymptotes(x, means[0], relative)

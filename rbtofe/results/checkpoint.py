@@ -65,7 +65,7 @@ def _gathered_blocks(comm: Comm, numbers: Indices, table: Table, count: int) -> 
         mine = order[first:last]
         parts = comm.gather((numbers[mine], table.rows(mine)) if len(mine) else None)
         if parts is not None:
-            block = np.empty((min(step, count - start), table.width), "<f8")
+            block = np.empty((min(step, count - int(start)), table.width), "<f8")
             for places, rows in filter(None, parts):
                 block[places - start] = rows
             yield block.data
