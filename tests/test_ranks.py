@@ -1,6 +1,9 @@
+import json
+
+import numpy as np
 import pytest
 
-from support import ROOT, launch
+from support import ROOT, beam, launch
 
 pytestmark = pytest.mark.slow
 
@@ -21,3 +24,60 @@ def test_every_distributed_test_passes_on(ranks, chosen):
     done = launch("-m", "pytest", *flags, ranks=ranks, cwd=ROOT, timeout=1200)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
     assert done.stdout.count(" passed") == ranks
+
+
+SOLVE = """
+import json, sys
+from pathlib import Path
+from mpi4py import MPI
+import numpy as np
+import rbtofe
+from rbtofe.problem.setup import build_model
+from rbtofe.solvers.multigrid import cycle
+
+comm, found = MPI.COMM_WORLD, []
+# Small meshes get as many grids as large ones, and then the treatment of a cluster too.
+deep = {"max_direct_nodes": 40}
+cluster = deep | {"few_ranks": 1, "gathered_nodes": 40, "gathering_ratio": 2, "serial_work": 0}
+for tables in json.loads(sys.argv[1]):
+    for settings in (deep, cluster, cluster | {"serial_work": 1e9}):
+        cycle.SETTINGS = cycle.CycleSettings(**settings)
+        model = build_model(comm, rbtofe.load(tables)._spec, Path())
+        structure = model.structure
+        waves = np.sin(structure.domain.midpoints @ [5.1, 7.3, 3.7])
+        flexibility = structure.analyze(np.clip(1 + 2 * waves, 0, 1)).flexibility
+        assert structure.solver.method == "multigrid"
+        found.append([*np.diag(flexibility), structure.solver.iterations])
+        model.destroy()
+if comm.rank == 0:
+    print(json.dumps(found))
+"""
+
+
+@pytest.mark.full
+@pytest.mark.timeout(1220)
+def test_eight_ranks_give_the_results_and_the_steps_of_one(tmp_path):
+    block = tmp_path / "block.geo"
+    block.write_text("""SetFactory("OpenCASCADE");
+    Box(1) = {0, 0, 0, 2, 1, 1}; Cylinder(2) = {1, 0, 0.5, 0, 1, 0, 0.2};
+    BooleanDifference{ Volume{1}; Delete; }{ Volume{2}; Delete; }\n""")
+    domains = [
+        {"box": [2, 1, 1], "cells": [29, 14, 13]},
+        {"geometry": str(block), "size": 0.07},
+        {"geometry": str(block), "size": 0.1, "discretization": "mesh"},
+    ]
+    load = [
+        {"on": {"x": 2}, "force": [0, 0, -1], "scale": "F"},
+        {"on": {"x": 2}, "force": [0, 1, 0]},
+    ]
+    cases = [
+        beam(domain=domain, load=load, design={}, solver={"method": "multigrid"})
+        for domain in domains
+    ]
+    found = []
+    for ranks in (1, 8):
+        done = launch("-c", SOLVE, json.dumps(cases), ranks=ranks, cwd=tmp_path, timeout=600)
+        assert done.returncode == 0, done.stderr[-3000:]
+        found.append(np.array(json.loads(done.stdout.splitlines()[-1])))
+    assert found[1][:, :-1] == pytest.approx(found[0][:, :-1], rel=1e-7)
+    assert found[1][:, -1] == pytest.approx(found[0][:, -1], rel=0.25)

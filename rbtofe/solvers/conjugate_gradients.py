@@ -9,7 +9,7 @@ import numpy as np
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
-from rbtofe.common.parallel import Comm, total
+from rbtofe.common.parallel import total
 from rbtofe.common.simd import kernel, load, store, zeros
 from rbtofe.solvers.multigrid.finest import FinestLevel
 
@@ -21,7 +21,7 @@ _CANCELLATION = 1e-13
 
 
 def conjugate_gradients(
-    comm: Comm, level: FinestLevel, loads: Floats, displacements: Floats, rtol: float, limit: int
+    level: FinestLevel, loads: Floats, displacements: Floats, rtol: float, limit: int
 ) -> int:
     """Improve the guess in `displacements` until ‖f − K u‖ ≤ rtol for each load f of norm 1.
 
@@ -29,7 +29,6 @@ def conjugate_gradients(
     α = r · z / p · K p, and β is r · z over its last value.
 
     Args:
-        comm: The mesh's communicator.
         level: K and B.
         loads: Of shape (k, owned unknowns).
         displacements: Of the same shape. They are left as they were if the steps fail.
@@ -45,7 +44,7 @@ def conjugate_gradients(
     lanes, count = level.lanes, len(loads)
 
     def reduce(sums: Floats) -> Floats:
-        return total(comm, lanes.by_load(sums, count))
+        return total(level.comm, lanes.by_load(sums, count))
 
     u = level.spread(displacements)
     r, p, q = (level.vector(name, len(u)) for name in ("residual", "direction", "image"))

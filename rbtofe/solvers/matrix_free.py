@@ -80,7 +80,7 @@ class MatrixFreeSolver:
         with suppress(SolverError):  # the first solve meets it again, and has a fallback
             self.prepare()
             free = ~system.fixed[: system.node_map.size_local].reshape(1, -1)
-            conjugate_gradients(self._comm, self._level, 1.0 * free, 0.0 * free, 0.0, 2)
+            conjugate_gradients(self._level, 1.0 * free, 0.0 * free, 0.0, 2)
 
     def assemble(self, scales: Floats) -> None:
         """See `SolverBackend`."""
@@ -117,7 +117,7 @@ class MatrixFreeSolver:
             return iterations, self._residuals(loads, displacements)
 
         def iterate(limit: int) -> int:
-            return conjugate_gradients(self._comm, self._level, loads, displacements, rtol, limit)
+            return conjugate_gradients(self._level, loads, displacements, rtol, limit)
 
         void = void or DeepVoid(self._comm)  # a new series makes no attempt
         tried = void.try_without(self._level.operator, self._largest_scale, rtol, iterate)

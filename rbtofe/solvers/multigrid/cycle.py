@@ -56,10 +56,11 @@ class CycleSettings:
         overlap_nodes: It borrows them if a rank has fewer nodes than this for each sweep, since
             the operator on them has to be copied for every design.
         gathered_nodes: A rank should have about so many nodes of a grid, or the layers would reach
-            beyond its nearest neighbours.
+            far beyond its nearest neighbours.
         gathering_ratio: A grid is gathered if that leaves one in so many ranks, or fewer.
-        serial_work: A grid with too few nodes for its ranks goes to a single one if its sweeps take
-            no more block products than this, which is a few milliseconds.
+        serial_nodes: With fewer nodes than this on each rank, a sweep is as quick as its exchange.
+        serial_work: Such a grid goes to a single rank if its sweeps take no more block products
+            than this, which is a few milliseconds.
     """
 
     max_direct_nodes: int = 20_000
@@ -75,8 +76,9 @@ class CycleSettings:
     few_ranks: int = 8
     overlap: int = 5
     overlap_nodes: int = 1000
-    gathered_nodes: int = 750
-    gathering_ratio: int = 4
+    gathered_nodes: int = 250
+    gathering_ratio: int = 3
+    serial_nodes: int = 750
     serial_work: float = 3e6
 
 
@@ -112,14 +114,10 @@ def create_level(
     if direct := _direct_level(mesh, comm, grid, matrix, shared.count):
         shared.destroy()
         return direct
-    ranks = shared.count // SETTINGS.gathered_nodes
-    if mesh.ranks > SETTINGS.few_ranks and comm.size > max(ranks, 1):
-        blocks = comm.allreduce(len(matrix.columns))
-        if ranks <= 1 or 2 * _sweeps(mesh, blocks, matrix.block) * blocks <= SETTINGS.serial_work:
-            ranks = 1
-        if ranks == 1 or ranks * SETTINGS.gathering_ratio <= comm.size:
-            shared.destroy()
-            return GatheredLevel(comm, ranks, grid, matrix, partial(create_level, mesh))
+    ranks = _ranks_for(mesh, comm, matrix, shared.count)
+    if ranks < comm.size:
+        shared.destroy()
+        return GatheredLevel(comm, ranks, grid, matrix, partial(create_level, mesh))
     return SmoothedLevel(mesh, comm, grid.keys, shared, matrix, next_grid(grid), coarsen)
 
 
@@ -136,6 +134,18 @@ def _direct_level(
         return None
     direct = BandedSolver(comm, grid, matrix)
     return direct if direct.operations <= operations and direct.entries <= entries else None
+
+
+def _ranks_for(mesh: MeshSize, comm: Comm, matrix: BlockMatrix, count: int) -> int:
+    """How many of the ranks should smooth a grid of `count` nodes."""
+    if mesh.ranks <= SETTINGS.few_ranks:
+        return comm.size
+    blocks = comm.allreduce(len(matrix.columns))
+    work = 2 * _sweeps(mesh, blocks, matrix.block) * blocks
+    if count < SETTINGS.serial_nodes * comm.size and work <= SETTINGS.serial_work:
+        return 1
+    ranks = max(count // SETTINGS.gathered_nodes, 1)
+    return ranks if ranks * SETTINGS.gathering_ratio <= comm.size else comm.size
 
 
 def _sweeps(mesh: MeshSize, blocks: int, dim: int) -> int:

@@ -30,6 +30,7 @@ class FinestLevel:
     """K and its preconditioner. All calls are collective.
 
     Attributes:
+        comm: The mesh's communicator.
         operator: This rank's part of K.
         lanes: The layout of the nodal vectors.
         owned: The number of owned nodes, which come first.
@@ -39,6 +40,7 @@ class FinestLevel:
         comm, node_map, coordinates = system.comm, system.node_map, system.coordinates
         elements = system.elements
         fixed = system.fixed
+        self.comm = comm
         self.lanes = Lanes(elements.block)
         self.owned: int = node_map.size_local
         self._count = len(system.fixed)
