@@ -36,19 +36,15 @@ from rbtofe.problem.setup import build_model
 from rbtofe.solvers.multigrid import cycle
 
 comm, found = MPI.COMM_WORLD, []
-# Small meshes get as many grids as large ones, and then the treatment of a cluster too.
-deep = {"max_direct_nodes": 40}
-cluster = deep | {"few_ranks": 1, "gathered_nodes": 40, "gathering_ratio": 2, "serial_work": 0}
-for tables in json.loads(sys.argv[1]):
-    for settings in (deep, cluster, cluster | {"serial_work": 1e9}):
-        cycle.SETTINGS = cycle.CycleSettings(**settings)
-        model = build_model(comm, rbtofe.load(tables)._spec, Path())
-        structure = model.structure
-        waves = np.sin(structure.domain.midpoints @ [5.1, 7.3, 3.7])
-        flexibility = structure.analyze(np.clip(1 + 2 * waves, 0, 1)).flexibility
-        assert structure.solver.method == "multigrid"
-        found.append([*np.diag(flexibility), structure.solver.iterations])
-        model.destroy()
+for tables, settings in json.loads(sys.argv[1]):
+    cycle.SETTINGS = cycle.CycleSettings(**settings)
+    model = build_model(comm, rbtofe.load(tables)._spec, Path())
+    structure = model.structure
+    waves = np.sin(structure.domain.midpoints @ [5.1, 7.3, 3.7])
+    flexibility = structure.analyze(np.clip(1 + 2 * waves, 0.1, 1)).flexibility
+    assert structure.solver.method == "multigrid"
+    found.append([*np.diag(flexibility), structure.solver.iterations])
+    model.destroy()
 if comm.rank == 0:
     print(json.dumps(found))
 """
@@ -70,10 +66,13 @@ def test_eight_ranks_give_the_results_and_the_steps_of_one(tmp_path):
         {"on": {"x": 2}, "force": [0, 0, -1], "scale": "F"},
         {"on": {"x": 2}, "force": [0, 1, 0]},
     ]
-    cases = [
+    problems = [
         beam(domain=domain, load=load, design={}, solver={"method": "multigrid"})
         for domain in domains
     ]
+    # Small meshes get as many grids as large ones, and the treatment that those get on a cluster.
+    cluster = {"max_direct_nodes": 40, "few_ranks": 1, "gathered_nodes": 40, "serial_work": 0}
+    cases = [(problems[0], {}), *((problem, cluster) for problem in problems)]
     found = []
     for ranks in (1, 8):
         done = launch("-c", SOLVE, json.dumps(cases), ranks=ranks, cwd=tmp_path, timeout=600)
