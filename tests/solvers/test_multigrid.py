@@ -174,7 +174,7 @@ def test_overlapping_and_gathered_grids_give_the_same_cycle(cell_type, monkeypat
     on_two = replace(many, gathered_nodes=first.count // 2, gathering_ratio=1)
     first.destroy()
     forces, found, kinds = noise(system, 3), [], set()
-    for chosen in (plain, many, on_two, replace(many, gathered_nodes=10**6)):
+    for chosen in (plain, many, on_two, replace(many, serial_work=np.inf)):
         monkeypatch.setattr("rbtofe.solvers.multigrid.cycle.SETTINGS", chosen)
         level = FinestLevel(system)
         kinds.add(type(getattr(level._coarser, "_smoother", level._coarser)).__name__)
