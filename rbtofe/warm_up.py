@@ -39,9 +39,10 @@ def _beam(dim: int, domain: Tables, **tables: Any) -> Tables:
 
 def _problems(block: Path) -> dict[str, Tables]:
     """Problems that between them reach the code of most runs, by what they stand for."""
+    # The boxes are large enough for a smoothed grid between the mesh and the direct solve.
     return {
-        "3D boxes": _beam(3, {"box": [2, 1, 1], "cells": [32, 16, 16]}),
-        "2D boxes": _beam(2, {"box": [2, 1], "cells": [128, 64]}),
+        "3D boxes": _beam(3, {"box": [2, 1, 1], "cells": [40, 20, 20]}),
+        "2D boxes": _beam(2, {"box": [2, 1], "cells": [288, 144]}),
         "tetrahedra": _beam(3, {"geometry": str(block), "discretization": "mesh", "size": 0.15}),
         "CAD geometries and parts": _beam(
             3,

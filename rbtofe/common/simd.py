@@ -161,7 +161,7 @@ def join(_: Any, left: Any, right: Any) -> Any:
     """Two vectors end to end."""
 
     def generate(_context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return _shuffle(builder, *values, [*range(2 * left.width)])
+        return _shuffle(builder, values[0], values[1], [*range(2 * left.width)])
 
     return _Lanes(left.dtype, 2 * left.width)(left, right), generate
 

@@ -52,7 +52,8 @@ def conjugate_gradients(
     level.subtract_product(u, r)
     squares = reduce(_products(r, r, r, level.owned))[0]
     p.fill(0)
-    steps, lengths, last_works = 0, np.zeros(count), np.zeros(count)
+    last_works: Floats = np.zeros(count)
+    steps, lengths = 0, np.zeros(count)
     while not np.all(squares <= rtol**2):
         if steps == limit:
             raise SolverError(f"no convergence in {limit} steps")

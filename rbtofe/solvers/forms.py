@@ -109,6 +109,8 @@ def _outlines(points: Floats, cells: Indices) -> Floats:
 
 def _classify(points: Floats, cells: Indices, dim: int) -> tuple[Indices, Indices, Floats]:
     """The cells, with boxes of that dimension aligned; the shape of each; the shapes' outlines."""
+    first: Indices
+    shape_of: Indices
     if _are_translates(points, cells):
         cells = _align_translates(points[:, :dim], cells)
         first, shape_of = np.arange(len(cells[:1])), np.zeros(len(cells), np.int32)

@@ -84,7 +84,7 @@ class MatrixFreeSolver:
 
     def assemble(self, scales: Floats) -> None:
         """See `SolverBackend`."""
-        self._largest_scale = scales.max(initial=0)
+        self._largest_scale = float(scales.max(initial=0))
         self._level.assemble(scales)
 
     def prepare(self) -> None:
@@ -93,7 +93,7 @@ class MatrixFreeSolver:
 
     def rescale(self, scales: Floats) -> None:
         """See `SolverBackend`."""
-        self._largest_scale = scales.max(initial=0)
+        self._largest_scale = float(scales.max(initial=0))
         self._level.operator.rescale(scales)
 
     def multiply(self, displacements: Floats) -> Floats:

@@ -4,6 +4,8 @@ SciPy's and PETSc's block matrices do not multiply several loads in one pass wit
 either precision, which is where the multigrid spends its time. Nothing here is collective.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -28,9 +30,7 @@ class BlockMatrix:
         block: The number of unknowns at a node.
         starts: Where each node's row begins in `columns`.
         columns: Each block's column node, ascending within a row.
-        double: The blocks, of shape (blocks, block, block), each stored by columns. Whoever fills
-            them then calls `update_single`. Where nothing needs its digits, it is `single` itself.
-        single: The copy, which the preconditioner uses.
+        single: The copy of `double` that the preconditioner uses.
     """
 
     def __init__(self, pattern: sparse.csr_array, block: int = 3) -> None:
@@ -38,8 +38,16 @@ class BlockMatrix:
         pattern.sort_indices()
         self.starts = pattern.indptr.astype(np.int64)
         self.columns = pattern.indices.astype(np.int32)
-        self.double = aligned_zeros((pattern.nnz, block, block), np.float64)
         self.single = aligned_zeros((pattern.nnz, block, block), np.float32)
+
+    @cached_property
+    def double(self) -> Floats:
+        """The blocks, of shape (blocks, block, block), each stored by columns.
+
+        Whoever fills them then calls `update_single`. Where nothing needs their digits, set this to
+        `single` itself before its first use.
+        """
+        return aligned_zeros(self.single.shape, np.float64)
 
     def pattern(self) -> sparse.csr_array:
         """The sparsity pattern, with one entry for each block."""

@@ -70,7 +70,7 @@ class GatheredLevel:
         blocks = self._gather(self._part.double, self._block_counts).reshape(-1, matrix.block**2)
         matrix.double[:] = (self._sum_blocks @ blocks).reshape(matrix.double.shape)
         matrix.update_single()
-        on_root(self._group, lambda: self._level and self._level.update())
+        on_root(self._group, self._level.update if self._level else lambda: None)
 
     def solve(self, forces: Floats, displacements: Floats) -> None:
         """See `MultigridLevel`."""
