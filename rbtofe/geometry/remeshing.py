@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.geometry.closest import FacetTree
+from rbtofe.geometry.rays import encloses
 from rbtofe.geometry.shape import Shape
 from rbtofe.geometry.simplices import EDGES, Simplices, area_vectors, edge_lengths, edges_of, unit
 
@@ -102,6 +104,15 @@ def remesh_surface(shape: Shape, size: float) -> Simplices:
     mesh = _flipped(shape, mesh, size)
     used, facets = np.unique(mesh.facets, return_inverse=True)
     return Simplices.surface(mesh.points[used], facets.reshape(-1, 3), mesh.faces)
+
+
+def filled_by(surface: Simplices, points: Floats, cells: Indices) -> Simplices:
+    """Those of a mesher's cells that a surface encloses, with its labels on their outer facets."""
+    corners = surface.points[surface.facets]
+    mesh = Simplices(points, cells, np.ones(len(cells), int), cells[:0, 1:], cells[:0, 0]).upright()
+    mesh = mesh.keeping(encloses(corners, points[cells].mean(axis=1)))
+    near = FacetTree(corners).query(mesh.points[mesh.facets].mean(axis=1))[0]
+    return replace(mesh, faces=surface.faces[near])
 
 
 def _triangle_metrics(points: Floats, facets: Indices) -> tuple[Floats, Floats, Floats]:

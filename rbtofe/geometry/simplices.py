@@ -65,16 +65,19 @@ class Simplices:
         count = len(self.points) + len(edges)
         keys = edge_keys(edges, count)
         order = np.argsort(keys)
+        ascending = keys[order]
+        is_end = np.zeros(count, bool)
+        is_end[edges] = True
 
         def split(rows: Indices, labels: Indices) -> tuple[Indices, Indices]:
             done = [(rows[:0], labels[:0])]
             pairs = EDGES[rows.shape[1]]
             while len(rows):
-                row_keys = edge_keys(rows[:, pairs], count)
-                places = order[
-                    np.minimum(np.searchsorted(keys, row_keys, sorter=order), len(keys) - 1)
-                ]
-                priorities = np.where(keys[places] == row_keys, places, len(keys))
+                near = np.flatnonzero(is_end[rows].sum(axis=1) > 1)
+                row_keys = edge_keys(rows[near][:, pairs], count)
+                places = order[np.minimum(np.searchsorted(ascending, row_keys), len(keys) - 1)]
+                priorities = np.full((len(rows), len(pairs)), len(keys))
+                priorities[near] = np.where(keys[places] == row_keys, places, len(keys))
                 uncut = priorities.min(axis=1) == len(keys)
                 done.append((rows[uncut], labels[uncut]))
                 priorities = priorities[~uncut]
@@ -105,13 +108,15 @@ class Simplices:
         """
         count = len(self.points)
         layers = [rows[:, EDGES[rows.shape[1]]] for rows in (self.cells, self.facets)]
-        keys = np.unique(
-            np.concatenate([edge_keys(layer_edges, count).ravel() for layer_edges in layers])
-        )
+        listed = [edge_keys(layer_edges, count) for layer_edges in layers]
+        keys, places = np.unique(np.concatenate(listed, axis=None), return_inverse=True)
         pairs = np.column_stack(np.divmod(keys, count))
         lengths = edge_lengths(self.points, pairs)
         marked = np.isin(keys, edge_keys(edges, count))
-        numbers = [np.searchsorted(keys, edge_keys(layer_edges, count)) for layer_edges in layers]
+        numbers = [
+            part.reshape(layer.shape)
+            for part, layer in zip(np.split(places, [listed[0].size]), listed, strict=True)
+        ]
         longest = [
             layer_numbers[np.arange(len(layer_numbers)), lengths[layer_numbers].argmax(axis=1)]
             for layer_numbers in numbers
@@ -163,16 +168,23 @@ def edge_keys(edges: Indices, count: int) -> Indices:
     return np.minimum(first, second) * count + np.maximum(first, second)
 
 
+def distinct(numbers: Indices) -> Indices:
+    """As `np.unique`, whose table of hashes takes ten times as long as sorting integers does."""
+    ordered = np.sort(numbers, axis=None)
+    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+
+
 def edges_of(rows: Indices) -> Indices:
     """The distinct edges of some simplices."""
     count = int(rows.max(initial=0)) + 1
-    keys = np.unique(edge_keys(rows[:, EDGES[rows.shape[1]]], count))
+    keys = distinct(edge_keys(rows[:, EDGES[rows.shape[1]]], count))
     return np.column_stack(np.divmod(keys, count))
 
 
 def edge_lengths(points: Floats, edges: Indices) -> Floats:
     """The length of each edge, whose two points are on the last axis of `edges`."""
-    return np.linalg.norm(points[edges[..., 1]] - points[edges[..., 0]], axis=-1)
+    spans = points.take(edges[..., 1], axis=0) - points.take(edges[..., 0], axis=0)
+    return np.sqrt(np.einsum("...d,...d", spans, spans))
 
 
 def row_numbers(rows: Indices) -> Indices:
@@ -181,8 +193,10 @@ def row_numbers(rows: Indices) -> Indices:
     count = int(rows.max(initial=0)) + 1
     numbers = np.zeros(len(rows), np.int64)
     for column in ordered.T:
-        numbers = np.unique(numbers * count + column, return_inverse=True)[1]
-    return numbers
+        if (int(numbers.max(initial=0)) + 1) * count >= 2**63:
+            numbers = np.unique(numbers, return_inverse=True)[1]
+        numbers = numbers * count + column
+    return np.unique(numbers, return_inverse=True)[1]
 
 
 def measures(points: Floats, cells: Indices) -> Floats:

@@ -11,7 +11,15 @@ from scipy import spatial
 
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.geometry.shape import Shape
-from rbtofe.geometry.simplices import EDGES, Simplices, area_vectors, edge_lengths, measures, unit
+from rbtofe.geometry.simplices import (
+    EDGES,
+    Simplices,
+    area_vectors,
+    distinct,
+    edge_lengths,
+    measures,
+    unit,
+)
 from rbtofe.part import tilting
 from rbtofe.part.level_set import LevelSet
 
@@ -34,6 +42,7 @@ class ContourSettings:
         tangent: The cut-off of a pseudo-inverse, by which faces that are nearly tangent count as
             one.
         poor_quality: A move may lower a cell's quality to this, where a regular cell has 1.
+        poor_facet: The same for a triangle of a surface that has no cells yet.
         kept_quality: It may also lower it to this share of what it was, so that nodes of poor cells
             can move.
         retreat: The factor that shortens a move which spoils a cell.
@@ -48,6 +57,7 @@ class ContourSettings:
     least_growth_slope: float = 0.02
     tangent: float = 1e-3
     poor_quality: float = 0.15
+    poor_facet: float = 0.5
     kept_quality: float = 0.7
     retreat: float = 0.6
     retreats: int = 6
@@ -79,17 +89,30 @@ class Contour:
                 break
         return self._tilted(mesh)
 
+    def slid(self, surface: Simplices, points: Floats) -> Simplices:
+        """A surface with its nodes on the true one near some points, as far as its facets allow."""
+        targets = self._targets(
+            replace(surface, points=points), np.full(len(points), self.level), 0
+        )
+        return replace(surface, points=_as_far_as_safe(surface, targets))
+
     def refined(self, mesh: Simplices, edges: Indices) -> Simplices:
+        """The mesh with some edges `halved`, and its facets within the rules again."""
+        return self._tilted(self.halved(mesh, edges))
+
+    def halved(self, mesh: Simplices, edges: Indices) -> Simplices:
         """The mesh with some edges halved on the true surface.
 
         A new node takes the level of its edge's ends, so one that fell short never becomes a spike.
         """
+        if not len(edges):
+            return mesh
         edges = mesh.closure(edges)
         level_set = self.level_set
         levels = np.zeros(len(mesh.points)) if level_set is None else level_set(mesh.points)
         finer = mesh.bisected(edges, mesh.points[edges].mean(axis=1))
         targets = self._targets(finer, np.append(levels, levels[edges].mean(axis=1)), len(levels))
-        return self._tilted(replace(finer, points=_as_far_as_safe(finer, targets)))
+        return replace(finer, points=_as_far_as_safe(finer, targets))
 
     def _tilted(self, mesh: Simplices) -> Simplices:
         """The mesh with the cut facets that break a rule tilted back, as far as the cells allow."""
@@ -110,9 +133,12 @@ class Contour:
         return mesh
 
     def _targets(self, mesh: Simplices, levels: Floats, first: int) -> Floats:
-        """The points, with the surface's from number `first` on their faces and at their levels."""
-        count = mesh.faces.max() + 1
-        keys = np.unique(mesh.facets * count + mesh.faces[:, None])
+        """The points, with the surface's from number `first` on their faces and at their levels.
+
+        A facet's face is its label, modulo the length of the shape's `sides`.
+        """
+        count = len(self.shape.sides)
+        keys = distinct(mesh.facets * count + mesh.faces[:, None] % count)
         nodes, faces = np.divmod(keys[keys >= first * count], count)
         cut = nodes[faces == 0]
         nodes = nodes[faces > 0]
@@ -192,20 +218,31 @@ def _making_way(mesh: Simplices, targets: Floats) -> Floats:
     return targets
 
 
+def _facet_qualities(points: Floats, facets: Indices, normals: Floats) -> Floats:
+    """`qualities` of triangles in space, whose areas count as seen along some unit normals."""
+    squares = np.mean(edge_lengths(points, facets[:, EDGES[3]]) ** 2, axis=1)
+    return np.sum(area_vectors(points, facets) * normals, axis=1) / (0.433 * squares)
+
+
 def _as_far_as_safe(mesh: Simplices, targets: Floats) -> Floats:
-    """The points, each moved as far towards its target as spoils no cell."""
+    """The points, each moved as far towards its target as spoils no cell; without any, no facet."""
     displacements = targets - mesh.points
     shares = np.ones(len(targets))
-    cells = mesh.cells[displacements.any(axis=1)[mesh.cells].any(axis=1)]
-    least_quality = np.minimum(
-        SETTINGS.kept_quality * qualities(mesh.points, cells), SETTINGS.poor_quality
-    )
+    cells = mesh.cells if len(mesh.cells) else mesh.facets
+    cells = cells[displacements.any(axis=1)[cells].any(axis=1)]
+    normals = None if len(mesh.cells) else unit(area_vectors(mesh.points, cells))
+
+    def quality(points: Floats, rows: Indices) -> Floats:
+        if normals is None:
+            return qualities(points, cells[rows])
+        return _facet_qualities(points, cells[rows], normals[rows])
+
     suspects = np.arange(len(cells))
+    poor = SETTINGS.poor_quality if normals is None else SETTINGS.poor_facet
+    least_quality = np.minimum(SETTINGS.kept_quality * quality(mesh.points, suspects), poor)
     while True:
         points = mesh.points + shares[:, None] * displacements
-        spoilt = np.unique(
-            cells[suspects[qualities(points, cells[suspects]) < least_quality[suspects]]]
-        )
+        spoilt = np.unique(cells[suspects[quality(points, suspects) < least_quality[suspects]]])
         if not shares[spoilt].any():
             return points
         shares[spoilt] = np.where(

@@ -8,6 +8,7 @@ along.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,6 +32,7 @@ from rbtofe.geometry.simplices import (
     pieces,
 )
 from rbtofe.part.contour import Contour
+from rbtofe.part.resurfacing import resurfaced
 
 
 @dataclass(frozen=True)
@@ -154,15 +156,25 @@ def cut_part(
     bores = _bores(contour.shape, layout)
     stride = len(contour.shape.sides)
     sizes = _sizes(contour, mesh, bores, size)
-    try:
-        arguments = (_labelled(mesh, layout, stride), sizes, SETTINGS.deviation * size)
-        better = call_isolated("rbtofe.part.mmg", "remesh", *arguments, timeout=timeout)
-    except (ChildProcessError, ImportError, OSError, RuntimeError) as error:
-        raise SolverError(f"Mmg could not mesh the part ({error})") from None
+    better = _remeshed(contour, _labelled(mesh, layout, stride), sizes, size, timeout)
     mesh = contour.settled(replace(better, faces=better.faces % stride))
     for _ in range(SETTINGS.bore_passes * (contour.level_set is not None)):
         mesh = contour.refined(mesh, _sagging(contour.shape, mesh, bores, size))
     return mesh
+
+
+def _remeshed(
+    contour: Contour, mesh: Simplices, sizes: Floats, size: float, timeout: float
+) -> Simplices:
+    """Well-shaped cells of those `sizes`: new ones behind the cut surface, or else Mmg's."""
+    if mesh.dim == 3 and contour.level_set is not None and not np.ptp(mesh.bodies):
+        with suppress(ChildProcessError, OSError, RuntimeError, ValueError):
+            return resurfaced(contour, mesh, sizes, timeout)
+    try:
+        arguments = (mesh, sizes, SETTINGS.deviation * size)
+        return call_isolated("rbtofe.part.mmg", "remesh", *arguments, timeout=timeout)
+    except (ChildProcessError, ImportError, OSError, RuntimeError) as error:
+        raise SolverError(f"Mmg could not mesh the part ({error})") from None
 
 
 def _resolved(contour: Contour, mesh: Simplices) -> Simplices:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import spatial
 
 from rbtofe.common.arrays import Floats
+from rbtofe.geometry.seams import corners_of, seams_of
 from rbtofe.geometry.simplices import Simplices, neighbours
 
 _GRADATION = 2.0  # the most that neighbouring edges differ; less gives better and more cells
@@ -40,8 +41,7 @@ def _run(mesh: Simplices, sizes: Floats, deviation: float, **flags: int) -> Simp
             strict=True,
         )
     )
-    first, second, sides = neighbours(mesh.facets)
-    borders = np.ascontiguousarray(sides[faces[first] != faces[second]], np.int32)
+    borders = np.ascontiguousarray(seams_of(mesh)[0], np.int32)
     metric = np.asarray(sizes[:, None] / scale, np.float64)
     options: dict[str, Any] = {
         "hausd": deviation / scale,
@@ -59,7 +59,7 @@ def _run(mesh: Simplices, sizes: Floats, deviation: float, **flags: int) -> Simp
         if len(borders):
             solid.set_edges(borders)
             solid.set_ridge_edges(np.arange(len(borders), dtype=np.int32))
-            solid.set_corners(_corners(mesh.points, borders))
+            solid.set_corners(corners_of(mesh.points, borders).astype(np.int32))
         solid.set_field("metric", metric)
         solid.remesh(**options)
         found = (
@@ -84,13 +84,3 @@ def _run(mesh: Simplices, sizes: Floats, deviation: float, **flags: int) -> Simp
     if 2 * len(neighbours(better.facets)[0]) != better.facets.size:
         raise RuntimeError("it pinched the surface")
     return better
-
-
-def _corners(points: Floats, edges: np.ndarray) -> np.ndarray:
-    """The points at which the sharp edges branch, end, or turn by more than 60°."""
-    spans = points[edges[:, ::-1]] - points[edges]
-    sums = np.zeros(points.shape)
-    np.add.at(sums, edges, spans / np.linalg.norm(spans, axis=2, keepdims=True))
-    counts = np.bincount(edges.ravel(), minlength=len(points))
-    sharp = (counts != 2) | (np.linalg.norm(sums, axis=1) > 1)
-    return np.flatnonzero((counts > 0) & sharp).astype(np.int32)

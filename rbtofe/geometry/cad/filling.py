@@ -6,11 +6,9 @@ from dataclasses import dataclass, replace
 import gmsh
 import numpy as np
 
-from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError
-from rbtofe.geometry.closest import FacetTree
-from rbtofe.geometry.rays import encloses
-from rbtofe.geometry.remeshing import remesh_surface
+from rbtofe.geometry.cad.interior import OVERLAP_ANGLE, add_solid, read_cells
+from rbtofe.geometry.remeshing import filled_by, remesh_surface
 from rbtofe.geometry.shape import Shape
 from rbtofe.geometry.shells import Shells
 from rbtofe.geometry.simplices import (
@@ -35,8 +33,6 @@ class FillingSettings:
         flat: Over the cube of an edge: the volume below which a cell is flat, and the mesh fails.
         volume_error: The share of the volume that the cells may miss. The curved cells of a part
             make up for that much.
-        overlap_angle: In degrees: Gmsh takes facets at a smaller angle as overlapping. Its default
-            refuses sharp wedges.
     """
 
     sliver: float = 0.1
@@ -45,7 +41,6 @@ class FillingSettings:
     longest_edge: float = 1.5
     flat: float = 1e-10
     volume_error: float = 0.02
-    overlap_angle: float = 1e-4
 
 
 SETTINGS = FillingSettings()
@@ -59,7 +54,7 @@ def fill_facets(shape: Shape, size: float) -> Simplices:
     """
     gmsh.initialize(readConfigFiles=False, run=False)
     gmsh.option.setNumber("General.Terminal", 0)
-    gmsh.option.setNumber("Mesh.AngleToleranceFacetOverlap", SETTINGS.overlap_angle)
+    gmsh.option.setNumber("Mesh.AngleToleranceFacetOverlap", OVERLAP_ANGLE)
     gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", shape.dim == 2)
     reason = "some were flat, or they did not have its volume"
     for surface in _surfaces(shape, size):
@@ -99,29 +94,14 @@ def _fill(surface: Simplices, size: float) -> Simplices:
     dim = surface.dim
     low = surface.points.min(axis=0)
     points = np.pad(surface.points - low, ((0, 0), (0, 3 - dim))) / size
-    (_add_solid if dim == 3 else _add_plate)(replace(surface, points=points))
+    if dim == 3:
+        add_solid(points, surface.facets)
+    else:
+        _add_plate(replace(surface, points=points))
     gmsh.option.setNumber("Mesh.MeshSizeMax", 1)
     gmsh.model.mesh.generate(dim)
-    tags, coordinates, _ = gmsh.model.mesh.getNodes()
-    cells = gmsh.model.mesh.getElementsByType(2 * dim - 2)[1].reshape(-1, dim + 1)
-    if not len(cells):
-        raise Exception("it made none")
-    order = np.argsort(tags)
-    found: Floats = low + size * coordinates.reshape(-1, 3)[order, :dim]
-    cells = np.searchsorted(tags[order], cells)
-    corners = surface.points[surface.facets]
-    mesh = Simplices(found, cells, np.ones(len(cells), int), cells[:0, 1:], cells[:0, 0]).upright()
-    mesh = mesh.keeping(encloses(corners, found[cells].mean(axis=1)))
-    near = FacetTree(corners).query(mesh.points[mesh.facets].mean(axis=1))[0]
-    return replace(mesh, faces=surface.faces[near])
-
-
-def _add_solid(surface: Simplices) -> None:
-    face = gmsh.model.addDiscreteEntity(2)
-    gmsh.model.mesh.addNodes(2, face, 1 + np.arange(len(surface.points)), surface.points.ravel())
-    gmsh.model.mesh.addElementsByType(face, 2, [], 1 + surface.facets.ravel())
-    gmsh.model.geo.addVolume([gmsh.model.geo.addSurfaceLoop([face])])
-    gmsh.model.geo.synchronize()
+    found, cells = read_cells(dim)
+    return filled_by(surface, low + size * found, cells)
 
 
 def _add_plate(surface: Simplices) -> None:
