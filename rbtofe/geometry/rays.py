@@ -11,6 +11,7 @@ _ASKEW = {
     dim: np.linalg.qr(np.cos(np.arange(dim * dim) ** 2.0).reshape(dim, dim))[0] for dim in (2, 3)
 }
 _BUNDLE = 64  # facets in one bounding sphere: more mean fewer tests, but looser spheres
+_FEW_POINTS = 200  # that Python tests against a surface in less time than a kernel takes to load
 _BINS = 24  # along the part, by which the facets are sorted into bundles
 # The angle up to which two faces are the sides of a wall or gap, and no wedge.
 _PARALLEL = np.pi / 6
@@ -28,10 +29,25 @@ def encloses(corners: Floats, points: Floats) -> Mask:
     origin = corners[0, 0]
     corners = _standing((corners - origin) @ rotation)
     points = (points - origin) @ rotation
+    if not _crosses_oddly.signatures and len(points) <= _FEW_POINTS:
+        return _few_cross_oddly(corners, points)
     points, order, *bins = _binned(corners, points)
     inside = np.zeros(len(points), bool)
     inside[order] = _crosses_oddly(corners, points, *bins)
     return inside
+
+
+def _few_cross_oddly(corners: Floats, points: Floats) -> Mask:
+    """`_crosses_oddly` without Numba, whose first call in a process takes a second."""
+    points = np.insert(points, 1, 0, axis=1) if points.shape[1] == 2 else points
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    odd = np.zeros(len(points), bool)
+    for at, (x, y, z) in enumerate(points):
+        near = (low[:, 0] <= x) & (x <= high[:, 0]) & (low[:, 1] <= y) & (y <= high[:, 1])
+        for facet in np.flatnonzero(near):
+            hit, height = _pierce.py_func(corners, facet, x, y)
+            odd[at] ^= hit and height > z
+    return odd
 
 
 def crossings_along(corners: Floats, points: Floats) -> tuple[Indices, Indices, Floats]:

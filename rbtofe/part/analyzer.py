@@ -82,6 +82,10 @@ class Geometry(Protocol):
     def blur(self) -> float:
         """The smoothing of the level set; see `LevelSet`."""
 
+    @property
+    def immersed(self) -> Shape | None:
+        """The true shape, if the optimizer's cells are bricks that were laid over it."""
+
     def fill(self, size: float, timeout: float) -> tuple[Shape, Simplices]:
         """The true shape, and cells of about that size in it; replicated."""
 
@@ -147,6 +151,13 @@ class PartAnalyzer:
                 self._filled[size] = shape, background, self._geometry.layout(shape)
         return self._filled[size]
 
+    def _unfilled(self) -> tuple[Shape, RegionLayout]:
+        """The geometry and its regions, for a part that brings its own mesh."""
+        if (shape := self._geometry.immersed) is None:
+            return self._fill(cut=False)[::2]
+        with _as_failure():
+            return shape, self._geometry.layout(shape)
+
     def uncut(self) -> tuple[Contour, Simplices]:
         """The surface and the mesh of the part that fills its geometry."""
         contour = Contour(self._fill(cut=False)[0])
@@ -192,7 +203,7 @@ class PartAnalyzer:
 
     def stored(self, points: Floats, cells: Indices) -> tuple[Contour, Simplices]:
         """A part that was meshed before, on this problem's faces and regions."""
-        (shape, _, layout) = self._fill(cut=False)
+        shape, layout = self._unfilled()
         size = self._geometry.size
         blank = Simplices(points, cells, np.zeros(len(cells), int), cells[:0, 1:], cells[:0, 0])
         mesh = blank.upright().keeping(np.ones(len(cells), bool))
@@ -200,7 +211,7 @@ class PartAnalyzer:
 
     def given(self, part_shape: Shape, mesh: Simplices) -> tuple[Contour, Simplices]:
         """A part with a shape of its own, whose mesh then follows this problem's regions."""
-        (shape, _, layout) = self._fill(cut=False)
+        shape, layout = self._unfilled()
         size = self._geometry.size
 
         def place() -> Simplices:

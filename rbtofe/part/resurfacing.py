@@ -14,6 +14,7 @@ from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.common.isolated import call_isolated
 from rbtofe.geometry.coarsening import SETTINGS as COARSENING
 from rbtofe.geometry.coarsening import coarsened
+from rbtofe.geometry.intersections import crossing_facets
 from rbtofe.geometry.remeshing import filled_by
 from rbtofe.geometry.seams import corners_of, seams_of
 from rbtofe.geometry.simplices import (
@@ -65,6 +66,7 @@ def resurfaced(contour: Contour, mesh: Simplices, sizes: Floats, timeout: float)
     used, facets = np.unique(mesh.facets, return_inverse=True)
     surface = Simplices.surface(mesh.points[used], facets.reshape(-1, 3), mesh.faces)
     surface = _improved(contour, surface, _graded(surface, sizes[used]))
+    surface = _uncrossed(contour, surface)
     low, scale = surface.points.min(axis=0), SETTINGS.inner_size * sizes.max()
     scaled = ((surface.points - low) / scale, surface.facets)
     module = "rbtofe.geometry.cad.interior"
@@ -106,6 +108,15 @@ def _improved(contour: Contour, surface: Simplices, sizes: Floats) -> Simplices:
         wanted = sizes[given.query(surface.points)[1]]
         surface = contour.slid(surface, _relaxed(surface, wanted))
     return _coarsened(contour, surface, sizes[given.query(surface.points)[1]])
+
+
+def _uncrossed(contour: Contour, surface: Simplices) -> Simplices:
+    """The surface with smaller facets where those on the two sides of a thin wall or gap cross."""
+    for _ in range(SETTINGS.most_halvings):
+        if not (crossing := crossing_facets(surface.points, surface.facets)).any():
+            return surface
+        surface = contour.halved(surface, edges_of(surface.facets[crossing]))
+    raise RuntimeError("its surface crosses itself")
 
 
 def _coarsened(contour: Contour, surface: Simplices, sizes: Floats) -> Simplices:

@@ -21,6 +21,7 @@ from rbtofe.geometry.simplices import EDGES, Simplices, as_simplices, edge_keys
 
 # By Gmsh's type: the corners, then the nodes on the edges in the order of `EDGES`.
 _QUADRATIC = {8: [0, 1, 2], 9: [0, 1, 2, 4, 5, 3]}
+_HXT = 10  # Gmsh's number of that algorithm
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class SurfaceSettings:
         resolved: That allowance holds only where the flat and the curved facets agree this well in
             volume, which shows that the mesh is not at fault.
         cells_per_cube: The most simplices in a cube of their edge, for the time limit.
+        many_cells: From so many of those in the bounding box, the first attempt fills the volume
+            with HXT, which takes a tenth of the time of Gmsh's default.
         size_precision: The precision to which Gmsh integrates sizes along a curve. Its default
             takes minutes on a script's ellipse.
     """
@@ -50,6 +53,7 @@ class SurfaceSettings:
     lenient_volume_error: float = 0.03
     resolved: float = 0.005
     cells_per_cube: int = 10
+    many_cells: int = 200_000
     size_precision: float = 1e-3
 
 
@@ -170,6 +174,8 @@ def _generate(source: Source, dim: int, size: float, settings: Attempt) -> None:
     set_options({**options, **settings.sizes, **settings.algorithms})
     extent = np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0)
     cells = SETTINGS.cells_per_cube * np.prod(np.sort(extent)[-dim:] / size)
+    if dim == 3 and cells > SETTINGS.many_cells and settings == ATTEMPTS[0]:
+        set_options({"Algorithm3D": _HXT})
     with meshing(source.history, step_time_limit(cells)):
         gmsh.model.mesh.generate(dim)
 
