@@ -1,6 +1,7 @@
 """The optimization loop. It knows objectives and constraints only as `DesignFunction`s."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -81,10 +82,11 @@ def minimize(
         checkpointer.restore(progress)
     while True:
         was_final = progress.stopping.final
-        latest = _iterate(model, task, progress, infeasible_when_solid)
+        with task.accuracy.loosened(progress.stopping) if task.accuracy else nullcontext():
+            latest = _iterate(model, task, progress, infeasible_when_solid)
         status = latest.status
         trusted = not comm.bcast(any(limit.doubt(latest.analysis) for limit in model.limits))
-        if trusted:
+        if trusted and not latest.row.coarse:
             _keep_if_best(progress, latest)
         interrupted = comm.allreduce(bool(observe(latest.row))) > 0
 
@@ -102,6 +104,7 @@ def minimize(
             return status, _last_or_best_feasible(comm, progress, latest)
         if status is not None or interrupted:
             return status or "interrupted", latest.density
+        del latest  # so that its displacements are gone before the next ones are found
 
 
 def _first_design(
@@ -110,7 +113,7 @@ def _first_design(
     """The design variables at the start, and a fresh optimizer for so many constraints."""
     count = int(model.design.free.sum())
     bounds = find_bounds(model, task, start)
-    lower, upper = (np.asarray(side)[:count] for side in (bounds.lower, bounds.upper))
+    lower, upper = (np.atleast_1d(side)[:count] for side in (bounds.lower, bounds.upper))
     optimizer = task.optimizer(model.structure.comm, constraints, bounds)
     optimizer.restart(task.largest_move)
     return np.clip(np.full(count, start), lower, upper), optimizer
@@ -119,7 +122,10 @@ def _first_design(
 def _begin(model: Model, task: Task, start: Floats | float) -> Progress:
     x, optimizer = _first_design(model, task, start, len(task.constraints))
     stages = model.design.continuation.stages
-    stopping = StoppingCriterion(task.max_iterations, task.tolerance, bool(model.limits), stages)
+    needs_final = bool(model.limits)
+    stopping = StoppingCriterion(
+        task.max_iterations, task.tolerance, needs_final, stages, task.gain
+    )
     functions = [task.objective, *(constraint.function for constraint in task.constraints)]
     return Progress(x, optimizer, stopping, functions, task.auxiliary, task.guard)
 
@@ -193,7 +199,7 @@ def _iterate(
         else:
             density = design.forward(progress.x)
             nominal = design.nominal
-    analysis = model.analyze(density)
+    analysis, coarse = _analyze(model, task, progress, density), stopping.coarse
     with clock.phase("reliability"):
         results = [each.evaluate(analysis, stopping.final) for each in progress.active_functions]
     values, tolerances, reported = _figures_of_root(structure.comm, results, progress.number)
@@ -203,8 +209,13 @@ def _iterate(
     if infeasible_when_solid:
         status = "infeasible"
     if status is None:
-        _step(model, progress, results, values)
-        if stopping.stage != stage:
+        with clock.phase("filter"):
+            iterate = _build_iterate(model, progress, results, values)
+        del results  # the gradients on the cells would add to MMA's memory
+        _step(model, progress, iterate)
+        if progress.number == 1 and (start := task.coarse_start) is not None:
+            stopping.coarse = start.resolves(density) and start.agrees_with(analysis)
+        if stopping.stage != stage or stopping.coarse != coarse:
             progress.optimizer.restart(design.continuation.largest_move(stopping.stage))
 
     volume_fraction = volume(structure, nominal) / volume(structure)
@@ -218,10 +229,24 @@ def _iterate(
         linear_solves=structure.solves - solves_before,
         levels=responses,
         phases=phases,
+        coarse=coarse,
     )
     misses_limit = bool(np.any(constraints > _MISS * tolerances[1:]))
     violation = float(constraints.max(initial=0))
     return _Evaluation(status, analysis, nominal, row, misses_limit, violation)
+
+
+def _analyze(model: Model, task: Task, progress: Progress, density: Floats) -> Analysis:
+    """Solve a design: on the coarse grid while the run is there, and that resolves the design."""
+    start, stopping = task.coarse_start, progress.stopping
+    if stopping.coarse:
+        if start is not None and start.resolves(density):
+            return start.analyze(density)
+        stopping.leave_coarse_grid()
+        progress.optimizer.restart(1.0)
+    if start is not None:
+        start.release()
+    return model.analyze(density)
 
 
 def _figures_of_root(comm: Comm, results: Sequence[FunctionValue], iteration: int) -> Floats:
@@ -235,13 +260,9 @@ def _figures_of_root(comm: Comm, results: Sequence[FunctionValue], iteration: in
     return table.T
 
 
-def _step(
-    model: Model, progress: Progress, results: Sequence[FunctionValue], values: Floats
-) -> None:
+def _step(model: Model, progress: Progress, iterate: Iterate) -> None:
     """Let the optimizer move the design variables, and any auxiliary ones."""
     comm, clock = model.structure.comm, model.structure.clock
-    with clock.phase("filter"):
-        iterate = _build_iterate(model, progress, results, values)
     with clock.phase("MMA"):
         moved = progress.optimizer.advance(iterate, progress.stopping.final)
     progress.x, auxiliary = np.split(moved, [len(progress.x)])
@@ -265,9 +286,12 @@ def _build_iterate(
     gradients[0] /= abs(values[0]) or 1
     table = np.array([(each.revised, each.steepness, each.failed) for each in results], float)
     revised, steepness, failed = comm.bcast(table[1:].T)
+    densities = design.nominal if design.free.all() else design.nominal[design.free]
+    if len(progress.auxiliary.values):
+        x, densities = np.append(x, auxiliary), np.append(densities, np.ones(len(auxiliary)))
     return Iterate(
-        x=np.append(x, auxiliary),
-        densities=np.append(design.nominal[design.free], np.ones(len(auxiliary))),
+        x=x,
+        densities=densities,
         objective=float(values[0]),
         values=values[1:],
         gradients=gradients,

@@ -93,6 +93,7 @@ class OptimizeTable(Table):
     safety_factor: Positive = 1.0
     max_iterations: Annotated[int, integer(1)] = 500
     tolerance: NotNegative | None = None
+    coarse_start: StrictBool = True
     check_samples: Annotated[int, integer(10)] = 2000
     seed: Annotated[int, integer(0)] = 0
 
@@ -131,6 +132,15 @@ class SolverTable(Table):
     method: Annotated[str, one_of(METHODS)] = "auto"
     rtol: Annotated[float, number("from 1e-14 to 0.1", lambda v: 1e-14 <= v <= 0.1)] = 1e-5
     petsc: dict[str, str | bool | int | float] = {}
+
+    @property
+    def states_rtol(self) -> bool:
+        """Whether the user has chosen the accuracy, by `rtol` or among PETSc's options."""
+        return "rtol" in self.model_fields_set or bool(self.petsc)
+
+    def with_default_rtol(self, rtol: float) -> Self:
+        """The table with an `rtol` that does not count as stated."""
+        return self.model_construct(self.model_fields_set - {"rtol"}, **dict(self) | {"rtol": rtol})
 
 
 class VerifyTable(Table):
