@@ -52,6 +52,7 @@ from rbtofe.verification.check import CHECK_RTOL, Check, verify_design
 from rbtofe.verification.verdict import void_reason
 
 _VOLUME_TOLERANCE = 1.001  # times its bound, which the optimizer meets only to its own tolerance
+_BESIDE_PART_RTOL = 1e-5  # of the cells' last solve, where the verdict rests on the fitted part
 
 
 @dataclass(frozen=True)
@@ -218,7 +219,8 @@ class Study:
         """The design solved afresh, and its summary as the optimizer's cells have it."""
         model = self.model
         with showing("check: solving the design"):
-            analysis = model.structure.analyze(design.density, CHECK_RTOL, exact=True)
+            rtol = _BESIDE_PART_RTOL if self.setup.reason is None else CHECK_RTOL
+            analysis = model.structure.analyze(design.density, rtol, exact=True)
         with muted() if self.setup.reason is None else nullcontext():
             verdict = verify_design(model, analysis, self.extraction.criteria, check)
         figures = self._figures(model, analysis)

@@ -54,8 +54,10 @@ class CoarseStart:
     def resolves(self, density: Floats) -> bool:
         """Whether a design is smooth enough for the coarse grid."""
         import os
+
         b = self._grid.blur(density)
-        if os.environ.get("V"): print("blur", b)
+        if os.environ.get("V"):
+            print("blur", b)
         return self._model.structure.comm.bcast(b < SETTINGS.blur)
 
     def agrees_with(self, fine: Analysis) -> bool:
@@ -65,7 +67,12 @@ class CoarseStart:
         responses = [*model.compliances, *(r for limit in model.limits for r in limit.responses)]
         pairs = [(each.value(coarse, x), each.value(fine, x)) for each in responses]
         import os
-        if os.environ.get("V"): print("agree", [np.linalg.norm(found - true) / np.linalg.norm(true) for found, true in pairs])
+
+        if os.environ.get("V"):
+            print(
+                "agree",
+                [np.linalg.norm(found - true) / np.linalg.norm(true) for found, true in pairs],
+            )
         agrees = all(
             np.linalg.norm(found - true) <= SETTINGS.disagreement * np.linalg.norm(true)
             for found, true in pairs

@@ -27,8 +27,8 @@ from rbtofe.verification.verdict import DesignVerdict
 _POINTS_PER_LIMIT = 4  # the likeliest design points; each may cost a solve in each load case
 _ROOM_TO_SPARE = 0.25  # of its target; a limit that decides a design is nearer to it than this
 _ROUNDING = 1e-3  # at the design point of a buckling limit itself the factor is 1, to within this
-# Below this factor the part is solved again with its manufacturing error. That would have to take
-# over half of a wall's thickness to bring a higher factor down to 1.
+# Below this factor a rough search is confirmed, and the part is solved again with its manufacturing
+# error. That would have to take over half of a wall's thickness to bring a higher factor down to 1.
 _FAR = 10
 _ERROR_SHARES = (0.0, 0.5, 0.85, 1.0)  # of a reliability index; they lie about 30° apart
 _NEAR = 2  # no accepted mesh error, rough solve or turning pressure takes this factor down to 1
@@ -92,13 +92,23 @@ def check_stability(
     situations = part.mesh.comm.bcast([*_situations(model, verdict, bool(limited))])
     # The verdict on a buckling limit already covers all likely loads of its cases, and the mesh.
     covered = {model.case_of(response.loading) for response in limited}
+    name, index = _smallest_target(verdict)
+    spheres = {
+        case: response.on_sphere(model.variables, index)
+        for case, response in enumerate(responses)
+        if case not in covered and index > 0
+    }
+    for case, sphere in spheres.items():
+        responses[case].explore(analysis, np.vstack([*(each.x for each in situations), sphere]))
     found = [
-        _lowest_as_made(part, analysis, case, response, situations, case in covered)
+        _lowest_as_made(
+            part, analysis, case, response, situations, case in covered, case in spheres
+        )
         for case, response in enumerate(responses)
     ]
     lowest = min(found, key=attrgetter("factor"))
-    for case in sorted(set(range(len(loadings))) - covered) if not lowest.buckles else ():
-        likely = [*_worst_likely(model, analysis, responses[case], verdict)]
+    for case, sphere in spheres.items() if not lowest.buckles else ():
+        likely = [*_worst_likely(model, analysis, responses[case], sphere, name, index)]
         if likely := part.mesh.comm.bcast(likely):
             found.append(_lowest_as_made(part, analysis, case, responses[case], likely, False))
     if (worst := min(found, key=attrgetter("factor"))).buckles:
@@ -122,13 +132,15 @@ def _lowest_as_made(
     response: Buckling,
     situations: Sequence[Situation],
     is_limited: bool,
+    is_explored: bool = False,
 ) -> Stability:
     """`_lowest` with each situation's manufacturing error.
 
     A field's counts as a uniform one. That is too rough to overrule a limit on buckling, which has
     solved the field itself.
     """
-    drawn, error = _lowest(part, analysis, case, response, situations), part.model.surface_error
+    drawn = _lowest(part, analysis, case, response, situations, is_explored)
+    error = part.model.surface_error
     if error is None or drawn.factor > _FAR or (is_limited and not error.is_uniform):
         return drawn
     found = []
@@ -147,11 +159,17 @@ def _lowest(
     case: int,
     response: Buckling,
     situations: Sequence[Situation],
+    is_explored: bool = False,
 ) -> Stability:
-    """The lowest factor of one load case in some situations, by a fresh solve for each."""
+    """The lowest factor of one load case in some situations, by a fresh solve for each.
+
+    If the case `is_explored`, a converged search stands for those that it finds far from buckling.
+    """
     x = np.array([situation.x for situation in situations])
     stiffening = [each.modulus for each in situations] / response.modulus.positive(x)
-    response.confirm(analysis, x)
+    is_trusted = is_explored and not analysis.modes[response.problem].unresolved
+    is_far = is_trusted & (stiffening * response.value(analysis, x) > _FAR)
+    response.confirm(analysis, x[~part.mesh.comm.bcast(is_far)])
     values = part.mesh.comm.bcast(response.value(analysis, x))
     factors = np.where(values < Buckling.largest / 2, stiffening * values, np.inf)
     point = int(factors.argmin())
@@ -161,19 +179,20 @@ def _lowest(
     return Stability(float(factors[point]), situations[point], case, mode)
 
 
+def _smallest_target(verdict: DesignVerdict) -> tuple[str, float]:
+    """The limit with the smallest target, and that as a reliability index; −∞ without any."""
+    targets = {name: each.limit.target for name, each in verdict.by_name.items()}
+    name = min(targets, key=lambda name: targets[name] or 1, default="")
+    return name, float(-special.ndtri(targets.get(name) or 1))
+
+
 def _worst_likely(
-    model: Model, analysis: Analysis, response: Buckling, verdict: DesignVerdict
+    model: Model, analysis: Analysis, response: Buckling, x: Floats, name: str, index: float
 ) -> Iterator[Situation]:
-    """The worst point at the index of the smallest target, if the part may buckle there.
+    """The worst of some explored points x at the `index` of a limit, if the part may buckle there.
 
     A manufacturing error shares that index with the loads, in each of a few proportions.
     """
-    targets = {name: each.limit.target for name, each in verdict.by_name.items()}
-    name = min(targets, key=lambda name: targets[name] or 1, default="")
-    if (index := -special.ndtri(targets.get(name) or 1)) <= 0:
-        return
-    x = response.on_sphere(model.variables, index)
-    response.explore(analysis, x)
     values = model.structure.comm.bcast(response.value(analysis, x))
     error, variables, worst = model.surface_error, model.variables, x[values.argmin()]
     if values.min() >= (_NEAR if error is None else _FAR):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +45,7 @@ from rbtofe.structures.node_offset import NodeOffset
 from rbtofe.structures.places import ShapePlaces
 from rbtofe.structures.recovery import NodalStressRecovery
 from rbtofe.structures.singularities import find_singularities
+from rbtofe.structures.straight_elements import straight_elements
 from rbtofe.structures.surface_stress import SurfaceStressRecovery
 from rbtofe.uncertainty.random_field import RandomField
 
@@ -173,7 +174,12 @@ class PartGeometry:
         thickness = places.thickness
         variables = Variables(spec, self.random_field)
         recovery = NodalStressRecovery(mesh, poisson, spec.contraction)
-        kernel = FormKernel(elasticity_form(mesh.mesh, poisson, spec.domain.plane, thickness))
+        lame = lame_constants(poisson, mesh.dim, spec.domain.plane)
+
+        @cache
+        def kernel() -> FormKernel:
+            return FormKernel(elasticity_form(mesh.mesh, poisson, spec.domain.plane, thickness))
+
         # A cell's weight goes to its nodes by the means of the quadratic shape functions.
         weights, values, _ = gauss_rule(mesh.dim, 2)
         centres = Centres.uncut(mesh.coordinates, mesh.cell_nodes)
@@ -183,12 +189,12 @@ class PartGeometry:
             mesh,
             mesh,
             centres,
-            kernel.elements(),
+            kernel().elements() if mesh.curved else straight_elements(mesh, lame, thickness),
             supports,
             SimpInterpolation(penalty=1, floor=0),
             thickness,
             quadratic=True,
-            lame=lame_constants(poisson, mesh.dim, spec.domain.plane),
+            lame=lame,
         )
         patterns = [
             pattern
@@ -204,7 +210,7 @@ class PartGeometry:
             spec.model_copy(update={"solver": SolverTable(rtol=FITTED_RTOL)}),
             Parametrization(Chain(), no_passive, no_passive),
             partial(self._recover_stress, places, recovery, builder),
-            lambda structure: NodeOffset(structure, mesh, kernel, held_on_part(places, spec)),
+            lambda structure: NodeOffset(structure, mesh, kernel(), held_on_part(places, spec)),
         )
         return model, recovery
 

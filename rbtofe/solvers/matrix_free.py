@@ -16,7 +16,7 @@ from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import SolverError
 from rbtofe.solvers.conjugate_gradients import conjugate_gradients
 from rbtofe.solvers.krylov import CG, KrylovSolver
-from rbtofe.solvers.multigrid.finest import FinestLevel
+from rbtofe.solvers.multigrid.gauss_seidel import create_finest_level
 from rbtofe.solvers.system import LinearSystem
 
 # After so many the solve has failed, and a safer solver takes over. Slots narrower than a cell,
@@ -64,7 +64,7 @@ class MatrixFreeSolver:
         except PETSc.Error:
             self.krylov.ksp.destroy()
             raise
-        self._level = FinestLevel(system)
+        self._level = create_finest_level(system)
         if not system.quadratic:  # a fitted part is solved once, and has no iterations to time
             self._compile_kernels(system)
 

@@ -103,8 +103,11 @@ class CoarseGrid:
     def _moduli(self, density: Floats) -> Floats:
         """This rank's part of each brick's modulus."""
         import os
+
         if os.environ.get("VOIGT"):
-            return np.bincount(self._brick_of, self._shares * self._structure.body.interpolation.value(density))
+            return np.bincount(
+                self._brick_of, self._shares * self._structure.body.interpolation.value(density)
+            )
         return self._mean_moduli(density)
 
     def _mean_moduli(self, density: Floats) -> Floats:
