@@ -7,6 +7,8 @@ and the response R at the target probability, and the part has the margin g*, th
 multiplied by 1 + (g − g*) / R.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass
 
@@ -23,7 +25,8 @@ from rbtofe.part.failures import as_solver_error
 from rbtofe.part.fitted_part import FittedPart
 from rbtofe.part.hot_spots import is_stress, match_stresses, share_beyond_growth
 from rbtofe.part.offset import first_part
-from rbtofe.part.requirements import PartRequirements
+from rbtofe.part.requirements import AIM, PartRequirements
+from rbtofe.responses.linear import LinearResponse
 from rbtofe.structures.analysis import Analysis
 from rbtofe.structures.cell_stress import CellStressRecovery
 from rbtofe.structures.elastic import ElasticStructure
@@ -40,6 +43,10 @@ class CalibrationSettings:
         drift: A change of a factor that is not worth disturbing the optimizer for.
         final_drift: The same at the end of a run whose verdict rests on the cells, in ln P_f.
         min_drift: The floor on that, just above the tolerance of a constraint at the mean.
+        trial_drift: The same before a trial of the part. An offset of the surface would make it up
+            with over twice the material that the optimizer takes, and with a further solve.
+        residual: The relative residual of the nominal design's solve, where a part will follow and
+            all responses are flexibilities, which err by its square.
         max_wait: The iterations of the last stage after which the part is tried in any case, so
             that slow convergence does not use up the budget first.
         recovery: The iterations that have to be left for the optimizer to follow a trial.
@@ -60,6 +67,8 @@ class CalibrationSettings:
     drift: float = 0.01
     final_drift: float = 0.01
     min_drift: float = 2e-4
+    trial_drift: float = 0.005
+    residual: float = 1e-2
     max_wait: int = 70
     recovery: int = 20
     max_trials: int = 5
@@ -151,6 +160,10 @@ class Calibration(Stateful):
         stopping = progress.stopping
         if stopping.iterations_left < SETTINGS.recovery or self._trials >= SETTINGS.max_trials:
             return status
+        is_stale = status == "converged" and self._model.design.erodes
+        if is_stale and self._match_nominal(analysis, sharp=True, final=True):
+            progress.optimizer.restart(1.0)
+            return None
         part = self._try_part(analyzer)
         if part is not None:
             optimized = self._criteria.utilizations(self._model, analysis)
@@ -189,8 +202,22 @@ class Calibration(Stateful):
         density = design.nominal
         if sharp and self._analyzer is not None and design.erosion is not None:
             density = design.erosion.shares(design.level_values()) ** (1 / model.structure.penalty)
-        with corrected(model, self._part_over_cells):
+        with corrected(model, self._part_over_cells), self._loosened():
             return self._criteria.utilizations(model, model.analyze(density))
+
+    @contextmanager
+    def _loosened(self) -> Iterator[None]:
+        """Within this, solves are only as exact as the steering towards a part needs."""
+        model, structure = self._model, self._model.structure
+        before = structure.solver.slack
+        responses = (response for limit in model.limits for response in limit.responses)
+        is_linear = all(isinstance(response, LinearResponse) for response in responses)
+        if self._analyzer is not None and is_linear and model.uncertainty.is_exact:
+            structure.solver.slack = max(1.0, SETTINGS.residual / structure.settings.rtol)
+        try:
+            yield
+        finally:
+            structure.solver.slack = before
 
     def _match_nominal(self, analysis: Analysis, sharp: bool, final: bool) -> bool:
         """Give the limits the nominal design's margins, and say whether that changed any factor."""
@@ -204,10 +231,15 @@ class Calibration(Stateful):
         changed = False
         for limit in limits:
             wanted = nominal[limit.name]
-            drift = SETTINGS.drift
+            drift, margin = SETTINGS.drift, wanted.margin
             if final:
                 drift = max(SETTINGS.final_drift * wanted.width / wanted.unit, SETTINGS.min_drift)
-            change = _factor_for(optimized[limit.name], wanted.margin)
+            if self._analyzer is not None:
+                drift = SETTINGS.trial_drift if final else drift
+                # A factor that has been matched to a part holds that part's allowance.
+                if self._part_over_cells[limit.name] == 1:
+                    margin -= wanted.unit * (AIM.window + AIM.min_error)
+            change = _factor_for(optimized[limit.name], margin)
             if abs(change - 1) > drift:
                 limit.correction.factor *= change
                 changed = True
