@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from math import factorial
 from typing import Self
 
 import numpy as np
@@ -201,7 +200,8 @@ def row_numbers(rows: Indices) -> Indices:
 
 def measures(points: Floats, cells: Indices) -> Floats:
     """The signed area or volume of each cell."""
-    return np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) / factorial(points.shape[1])
+    heights = points[cells[:, 1]] - points[cells[:, 0]]
+    return np.einsum("cd,cd->c", heights, area_vectors(points, cells[:, 1:])) / points.shape[1]
 
 
 def area_vectors(points: Floats, facets: Indices) -> Floats:

@@ -168,21 +168,38 @@ class PartAnalyzer:
 
         If the values obey some `rules`, so does the surface.
         """
-        cells = self._cells
         shape = self.shape
+        voids = [void.beyond for void in self._geometry.voids(shape)]
+        if (design := self._gathered(values, rules)) is None:
+            return Contour(shape, None, level)
+        return Contour(shape, LevelSet(*design, self._geometry.blur, voids, rules), level)
+
+    def drafted(self, values: Floats, rules: Rules | None) -> Floats:
+        """Some values on the design's owned cells, with what a `contour` adds to suit any dies."""
+        if rules is None or not rules.dies:
+            return values
+        design = self._gathered(values, rules)
+
+        def find() -> Floats:
+            assert design is not None
+            return LevelSet(*design, self._geometry.blur).draft_at(design[0], rules)
+
+        return values + from_root(self.comm, find)[self._cells.cell_numbers]
+
+    def _gathered(
+        self, values: Floats, rules: Rules | None
+    ) -> tuple[Floats, Floats, float, Floats | None] | None:
+        """On rank 0, the first arguments of a `LevelSet`, in the order of the cells' numbers."""
+        cells = self._cells
         centres, spacing = cells.midpoints, lattice_spacing(cells)
         if rules is not None:  # the simplices of a brick then share their value
             spacing = rules.spacing
             centres = cells.lower + ((centres - cells.lower) // spacing + 0.5) * spacing
-        parts = self.comm.gather((cells.cell_numbers, centres, values))
-        voids = [void.beyond for void in self._geometry.voids(shape)]
-        if parts is None:
-            return Contour(shape, None, level)
+        if (parts := self.comm.gather((cells.cell_numbers, centres, values))) is None:
+            return None
         numbers, centres, all_values = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(numbers)
-        smoothing = (cells.cell_size, spacing, self._geometry.blur)
-        level_set = LevelSet(centres[order], all_values[order], *smoothing, voids, rules)
-        return Contour(shape, level_set, level)
+        return centres[order], all_values[order], cells.cell_size, spacing
 
     def cut(self, contour: Contour) -> Simplices:
         """The mesh of the part within a contour; replicated."""

@@ -40,11 +40,13 @@ class CalibrationSettings:
 
     Attributes:
         interval: The iterations between analyses of the nominal design, which cost solves.
+        last_interval: The same in the last stage, where those solves are loose. The optimizer then
+            gains ever more on the eroded design alone, which only a correction shows.
         drift: A change of a factor that is not worth disturbing the optimizer for.
         final_drift: The same at the end of a run whose verdict rests on the cells, in ln P_f.
         min_drift: The floor on that, just above the tolerance of a constraint at the mean.
-        trial_drift: The same before a trial of the part. An offset of the surface would make it up
-            with over twice the material that the optimizer takes, and with a further solve.
+        trial_drift: The same there, and before a trial of the part. An offset of the surface would
+            make it up with over twice the material that the optimizer takes, and a further solve.
         residual: The relative residual of the nominal design's solve, where a part will follow and
             all responses are flexibilities, which err by its square.
         max_wait: The iterations of the last stage after which the part is tried in any case, so
@@ -64,6 +66,7 @@ class CalibrationSettings:
     """
 
     interval: int = 10
+    last_interval: int = 5
     drift: float = 0.01
     final_drift: float = 0.01
     min_drift: float = 2e-4
@@ -122,6 +125,9 @@ class Calibration(Stateful):
         self._trials = 0
         self._agreed = False  # whether a trial has found the part near enough to its aim
         self._design = model.design
+        responses = (response for limit in model.limits for response in limit.responses)
+        is_linear = all(isinstance(response, LinearResponse) for response in responses)
+        self._is_loose = analyzer is not None and is_linear and model.uncertainty.is_exact
         self._corrections = [limit.correction for limit in model.limits]
         recoveries = model.structure.recoveries
         self._recoveries = [each for each in recoveries if isinstance(each, CellStressRecovery)]
@@ -184,10 +190,14 @@ class Calibration(Stateful):
         """Correct for the erosion now and then, and at each final step if no part will follow."""
         stopping = progress.stopping
         final = self._analyzer is None and (status == "converged" or stopping.final)
-        regular = progress.number % SETTINGS.interval == 0 and not stopping.final
+        closely = self._is_loose and stopping.in_last_stage and not stopping.coarse
+        interval = SETTINGS.last_interval if closely else SETTINGS.interval
+        regular = progress.number % interval == 0 and not stopping.final
+        if closely and self._model.design.erodes and progress.number % interval == 1:
+            stopping.stall_if_set_back(interval)
         if not (self._model.design.erodes and (final or regular)):
             return status
-        if not self._match_nominal(analysis, stopping.in_last_stage, final):
+        if not self._match_nominal(analysis, stopping.in_last_stage, final or closely):
             return status
         progress.optimizer.restart(1.0)
         return status if stopping.iterations_left + SETTINGS.interval < 0 else None
@@ -201,18 +211,17 @@ class Calibration(Stateful):
         model, design = self._model, self._model.design
         density = design.nominal
         if sharp and self._analyzer is not None and design.erosion is not None:
-            density = design.erosion.shares(design.level_values()) ** (1 / model.structure.penalty)
+            values = self._analyzer.drafted(design.level_values(), design.rules)
+            density = design.erosion.shares(values) ** (1 / model.structure.penalty)
         with corrected(model, self._part_over_cells), self._loosened():
             return self._criteria.utilizations(model, model.analyze(density))
 
     @contextmanager
     def _loosened(self) -> Iterator[None]:
         """Within this, solves are only as exact as the steering towards a part needs."""
-        model, structure = self._model, self._model.structure
+        structure = self._model.structure
         before = structure.solver.slack
-        responses = (response for limit in model.limits for response in limit.responses)
-        is_linear = all(isinstance(response, LinearResponse) for response in responses)
-        if self._analyzer is not None and is_linear and model.uncertainty.is_exact:
+        if self._is_loose:
             structure.solver.slack = max(1.0, SETTINGS.residual / structure.settings.rtol)
         try:
             yield

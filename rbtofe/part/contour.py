@@ -119,9 +119,7 @@ class Contour:
         bounds = self.level_set and tilting.facet_bounds(mesh, self.level_set)
         if not bounds:
             return mesh
-        pairs = np.unique(
-            np.column_stack([mesh.facets.ravel(), mesh.faces.repeat(mesh.dim)]), axis=0
-        )
+        pairs = np.column_stack(self._nodes_and_faces(mesh))
         for _ in range(tilting.SETTINGS.rounds):
             targets = tilting.tilted_points(mesh, bounds)
             moved = (targets != mesh.points).any(axis=1)
@@ -132,14 +130,18 @@ class Contour:
             mesh = replace(mesh, points=_as_far_as_safe(mesh, _making_way(mesh, targets)))
         return mesh
 
-    def _targets(self, mesh: Simplices, levels: Floats, first: int) -> Floats:
-        """The points, with the surface's from number `first` on their faces and at their levels.
+    def _nodes_and_faces(self, mesh: Simplices, first: int = 0) -> tuple[Indices, Indices]:
+        """Each of the surface's nodes from number `first`, once for each of its faces.
 
         A facet's face is its label, modulo the length of the shape's `sides`.
         """
         count = len(self.shape.sides)
-        keys = distinct(mesh.facets * count + mesh.faces[:, None] % count)
-        nodes, faces = np.divmod(keys[keys >= first * count], count)
+        keys = distinct(mesh.facets.astype(np.int64) * count + mesh.faces[:, None] % count)
+        return np.divmod(keys[keys >= first * count], count)
+
+    def _targets(self, mesh: Simplices, levels: Floats, first: int) -> Floats:
+        """The points, with the surface's from number `first` on their faces and at their levels."""
+        nodes, faces = self._nodes_and_faces(mesh, first)
         cut = nodes[faces == 0]
         nodes = nodes[faces > 0]
         faces = faces[faces > 0]

@@ -10,6 +10,7 @@ import scipy
 from scipy import spatial
 
 from rbtofe.common.arrays import Floats
+from rbtofe.common.simd import kernel
 from rbtofe.design.rules import Rules
 from rbtofe.geometry.simplices import unit
 from rbtofe.part import shaping
@@ -161,6 +162,11 @@ class LevelSet:
             values = np.minimum(values, 0.5 + beyond(points) / self.size)
         return values
 
+    def draft_at(self, points: Floats, rules: Rules) -> Floats:
+        """What the dies of some rules would add to the unshaped values at points."""
+        drafted = shaping.drafted(self._unshaped, self._inside, self._spacing, rules)
+        return _spline(drafted - self._unshaped, ((points - self._origin) / self._spacing).T)
+
     def raised(self, points: Floats, amounts: Floats) -> Self:
         """A copy with a smooth bump of about those heights over some points."""
         bumps = np.zeros(self._coefficients.shape)
@@ -198,4 +204,32 @@ class LevelSet:
 
 def _spline(coefficients: Floats, places: Floats) -> Floats:
     """A cubic B-spline at places of shape (dim, points), counted in steps of its lattice."""
+    if coefficients.ndim == 3:
+        return _solid_spline(np.ascontiguousarray(coefficients), np.ascontiguousarray(places.T))
     return scipy.ndimage.map_coordinates(coefficients, places, mode="nearest", prefilter=False)
+
+
+@kernel
+def _solid_spline(coefficients: Floats, points: Floats) -> Floats:
+    """`_spline` at points of shape (points, 3), in a fifth of SciPy's time."""
+    values = np.zeros(len(points))
+    weights, knots = np.empty((3, 4)), np.empty((3, 4), np.uint64)
+    for point in range(len(points)):
+        for axis in range(3):
+            below = np.floor(points[point, axis])
+            t = points[point, axis] - below
+            s = 1 - t
+            weights[axis, 0], weights[axis, 3] = s * s * s / 6, t * t * t / 6
+            weights[axis, 1] = 2 / 3 - t * t * (1 - t / 2)
+            weights[axis, 2] = 2 / 3 - s * s * (1 - s / 2)
+            for i in range(4):
+                knots[axis, i] = min(max(int(below) + i - 1, 0), coefficients.shape[axis] - 1)
+        value = 0.0
+        for i in range(4):
+            for j in range(4):
+                line = 0.0
+                for k in range(4):
+                    line += weights[2, k] * coefficients[knots[0, i], knots[1, j], knots[2, k]]
+                value += weights[0, i] * weights[1, j] * line
+        values[point] = value
+    return values

@@ -78,12 +78,15 @@ def tilted_points(mesh: Simplices, bounds: list[Bound]) -> Floats:
     In a step, each facet beyond a bound turns about its centre to the nearest normal within it. A
     node takes the mean of the moves that its facets ask for, weighted by their areas.
     """
-    cut, points = mesh.facets[mesh.faces == 0], mesh.points.copy()
+    facets, points = mesh.facets[mesh.faces == 0], mesh.points.copy()
+    changed = np.arange(len(facets))
     for _ in range(SETTINGS.steps):
+        cut = facets[changed]
         areas = area_vectors(points, cut)
         sizes, normals = np.linalg.norm(areas, axis=1), unit(areas)
         sums, weights = np.zeros(points.shape), np.zeros(len(points))
-        for directions, angle in bounds:
+        for all_directions, angle in bounds:
+            directions = all_directions[changed]
             sines = np.sum(normals * directions, axis=1)
             over = sines > np.sin(angle + np.radians(SETTINGS.slack))
             across = unit(normals[over] - sines[over, None] * directions[over])
@@ -94,5 +97,7 @@ def tilted_points(mesh: Simplices, bounds: list[Bound]) -> Floats:
             np.add.at(weights, cut[over], sizes[over, None])
         if not weights.any():
             break
-        points += sums / np.where(weights, weights, 1)[:, None]
+        moved = weights > 0
+        points[moved] += sums[moved] / weights[moved, None]
+        changed = np.flatnonzero(moved[facets].any(axis=1))
     return points

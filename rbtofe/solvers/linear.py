@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import linalg
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.errors import InputError, SolverError
@@ -16,6 +17,7 @@ from rbtofe.solvers.assembled import AssembledSolver
 from rbtofe.solvers.krylov import describe_petsc_error
 from rbtofe.solvers.matrix_free import MatrixFreeSolver
 from rbtofe.solvers.system import LinearSystem, SolverBackend
+from rbtofe.solvers.void import DeepVoid
 
 METHODS = ("auto", "multigrid", "gamg", "direct")
 _MAX_INDEX = np.iinfo(PETSc.IntType).max
@@ -30,10 +32,14 @@ class StrategySettings:
             factorization grows faster than that of the multigrid.
         max_direct_quadratic: The same limit for quadratic elements, on which the multigrid takes
             more iterations.
+        max_direct_2d: The same limit for plane elasticity on linear elements. Below it a
+            factorization is a small part of an iteration, and exact.
         factor_bytes: The memory to allow for a 3D factorization of n unknowns, over n^(4/3). The
             factor holds about 20 n^(4/3) numbers of 8 bytes; this is twice that.
         history: The earlier solves whose solutions span the initial guess. Each costs a product
             with K, and memory.
+        few_loads: Up to so many, the products with those solutions are quicker one by one than as a
+            product of matrices, for which BLAS copies both.
         dependence: The relative eigenvalue under which those solutions count as linearly dependent,
             as they become when the design settles.
         failed_residual: A true relative residual above this is a failure, whatever PETSc reports.
@@ -43,8 +49,10 @@ class StrategySettings:
 
     max_direct_3d: int = 5000
     max_direct_quadratic: int = 100_000
+    max_direct_2d: int = 30_000
     factor_bytes: float = 320
     history: int = 2
+    few_loads: int = 4
     dependence: float = 1e-10
     failed_residual: float = 1e-2
     residual_slack: float = 10
@@ -62,6 +70,13 @@ class SolverSettings:
     petsc: Mapping[str, object] = field(default_factory=dict)
 
 
+def _most_direct_unknowns(system: LinearSystem) -> float:
+    """Up to how many unknowns "auto" factorizes such a system."""
+    if system.coordinates.shape[1] == 3:
+        return SETTINGS.max_direct_quadratic if system.quadratic else SETTINGS.max_direct_3d
+    return SETTINGS.max_direct_2d if system.elements.block == 2 and not system.quadratic else np.inf
+
+
 class LinearSolver:
     """Solves with K = Σ s_e k_e for changing s_e, and up to `loads` loads at once. Collective.
 
@@ -72,6 +87,8 @@ class LinearSolver:
         preconditioner_reuses: The calls that kept the preconditioner of other moduli.
         clock: The time in the phases "assembly", "set-up" and "solve".
         slack: The factor on the settings' relative residual in a solve that names none itself.
+        skips_void: Whether such a solve may skip deep void. The residual is as small, but the
+            strains in that void can be several times too large.
     """
 
     def __init__(self, system: LinearSystem, settings: SolverSettings, loads: int) -> None:
@@ -85,6 +102,8 @@ class LinearSolver:
         self.solves = self.iterations = self.preconditioner_reuses = 0
         self.clock = Stopwatch()
         self.slack: float = 1.0
+        self.skips_void = True
+        self._voids: dict[str, DeepVoid] = {}
         self._history: dict[str, list[Floats]] = {}
         self._matrix_moduli: Floats | None = None
         self._preconditioner_moduli: Floats | None = None
@@ -93,8 +112,7 @@ class LinearSolver:
         dim = system.coordinates.shape[1]
         method = settings.method
         if method == "auto":
-            largest = SETTINGS.max_direct_quadratic if system.quadratic else SETTINGS.max_direct_3d
-            method = "direct" if dim == 2 or unknowns <= largest else "multigrid"
+            method = "direct" if unknowns <= _most_direct_unknowns(system) else "multigrid"
         factor_fits = dim == 2 or SETTINGS.factor_bytes * unknowns ** (4 / 3) < memory(self._comm)
         # Quadratic cells stall the multigrid in thin walls, which are cheap to factorize.
         safer = (
@@ -150,6 +168,8 @@ class LinearSolver:
         Raises:
             SolverError: No solver converged.
         """
+        if rtol or not self.skips_void or kind not in self._voids:
+            self._voids[kind] = DeepVoid(self._comm)  # whose first solve is with all cells
         while True:
             krylov = self._backend.krylov
             try:
@@ -159,8 +179,7 @@ class LinearSolver:
                     displacements, residuals = self._solve(loads, tolerance, kind)
                 krylov.report_unread()
                 self.solves += len(loads)
-                history = [displacements, *self._history.get(kind, [])]
-                self._history[kind] = history[: SETTINGS.history]
+                self._history.setdefault(kind, []).insert(0, displacements)
                 return displacements, residuals
             except (SolverError, PETSc.Error) as error:
                 cause = (
@@ -224,12 +243,12 @@ class LinearSolver:
     def _solve(self, loads: Floats, rtol: float, kind: str) -> tuple[Floats, Floats]:
         backend = self._backend
         with self.clock.phase("solve"):
-            warm = kind in self._history and backend.krylov.ksp.getType() != "preonly"
-            displacements = (
-                self._initial_guess(loads, self._history[kind]) if warm else np.zeros_like(loads)
-            )
-            self.iterations += backend.solve(loads, displacements, rtol)
-            residuals = loads - backend.multiply(displacements)
+            earlier = self._history.get(kind, [])
+            warm = earlier and backend.krylov.ksp.getType() != "preonly"
+            displacements = self._initial_guess(loads, earlier) if warm else np.zeros(loads.shape)
+            del earlier[SETTINGS.history - 1 :]
+            iterations, residuals = backend.solve(loads, displacements, rtol, self._voids[kind])
+            self.iterations += iterations
             # A factorization of a singular matrix, or a loose option, can pass for converged.
             worst = np.sqrt(total(self._comm, [row @ row for row in residuals]).max())
         if not worst <= max(SETTINGS.failed_residual, SETTINGS.residual_slack * rtol):
@@ -242,12 +261,21 @@ class LinearSolver:
         With those solutions as the columns of V, it is V (VᵀKV)⁺ Vᵀf (Fischer 1998). PETSc's
         `KSPGuess` would take all loads as one vector, with one set of coefficients.
         """
-        basis = np.concatenate(earlier)
-        sides = [*(self._backend.multiply(displacements) for displacements in earlier), loads]
-        products = total(self._comm, np.hstack([basis @ side.T for side in sides]))
-        energies, works = np.hsplit(products, [len(basis)])
+
+        def project(forces: Floats) -> Floats:
+            if len(forces) <= SETTINGS.few_loads:
+                return np.vstack([np.vecdot(rows[:, None], forces) for rows in earlier])
+            return np.vstack([rows @ forces.T for rows in earlier])
+
+        parts = [*(project(self._backend.multiply(rows)) for rows in earlier), project(loads)]
+        energies, works = np.hsplit(total(self._comm, np.hstack(parts)), [-len(loads)])
         scale = np.diag(energies)[:, None] ** -0.5
         inverse = np.linalg.pinv(
             scale * energies * scale.T, rtol=SETTINGS.dependence, hermitian=True
         )
-        return self._comm.bcast(scale * (inverse @ (scale * works))).T @ basis
+        weights = self._comm.bcast(scale * (inverse @ (scale * works))).T
+        guess = np.zeros(loads.shape)
+        for rows in earlier if guess.size else ():
+            own, weights = np.hsplit(weights, [len(rows)])
+            linalg.blas.dgemm(1.0, rows.T, own.T, 1.0, guess.T, overwrite_c=True)
+        return guess

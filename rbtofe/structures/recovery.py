@@ -16,6 +16,7 @@ from rbtofe.structures.fitted import FittedMesh, gauss_rule, jacobians, quadrati
 # The identity tensor in that notation, and the tensor indices of each entry.
 _IDENTITY = np.array([1.0, 1, 1, 0, 0, 0])
 _ROWS, _COLUMNS = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
+_CHUNK = 256  # cells whose stresses stay in the cache
 
 
 def deviators(stresses: Floats) -> Floats:
@@ -112,15 +113,17 @@ class NodalStressRecovery:
         """
         raw = self.raw(displacements)
         weights, values, _ = gauss_rule(self.mesh.dim, 4)
-        errors = self.averaged(raw)[self.mesh.cell_nodes] - raw
-        count = displacements.shape[2]
+        averaged, count = self.averaged(raw), displacements.shape[2]
         root = np.linalg.cholesky(values.T @ (weights[:, None] * values)).T
         trace = np.outer(_IDENTITY, _IDENTITY)
         inverse_hooke = (1 + self._poisson) * np.eye(6) - self._poisson * trace
-        errors = (root @ errors.reshape(len(errors), len(root), -1)).reshape(errors.shape)
-        errors = (
-            (errors @ np.linalg.cholesky(inverse_hooke))
-            .transpose(0, 2, 1, 3)
-            .reshape(len(errors), count, -1)
-        )
-        return self.mesh.volumes[:, None, None] * (errors @ errors.mT)
+        to_energy = np.kron(root.T, np.linalg.cholesky(inverse_hooke))
+        energies = np.empty((len(raw), count, count))
+        for start in range(0, len(raw), _CHUNK):
+            cells = slice(start, start + _CHUNK)
+            errors = (averaged[self.mesh.cell_nodes[cells]] - raw[cells]).transpose(0, 2, 1, 3)
+            errors = (errors.reshape(-1, len(to_energy)) @ to_energy).reshape(
+                len(errors), count, -1
+            )
+            energies[cells] = errors @ errors.mT
+        return self.mesh.volumes[:, None, None] * energies
