@@ -168,7 +168,7 @@ def edge_keys(edges: Indices, count: int) -> Indices:
 
 
 def distinct(numbers: Indices) -> Indices:
-    """As `np.unique`, whose table of hashes takes ten times as long as sorting integers does."""
+    """As `np.unique`, whose table of hashes takes far longer than sorting integers does."""
     ordered = np.sort(numbers, axis=None)
     return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
 

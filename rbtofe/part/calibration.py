@@ -229,7 +229,10 @@ class Calibration(Stateful):
             structure.solver.slack = before
 
     def _match_nominal(self, analysis: Analysis, sharp: bool, final: bool) -> bool:
-        """Give the limits the nominal design's margins, and say whether that changed any factor."""
+        """Give the limits the nominal design's margins, and say whether that changed any factor.
+
+        A smaller drift counts in a match that may be the `final` one.
+        """
         model = self._model
         # A stress peaks at single cells, which say little of a smooth part.
         limits = [limit for limit in model.limits if not (self._analyzer and is_stress(limit))]

@@ -45,6 +45,7 @@ class ContourSettings:
         poor_facet: The same for a triangle of a surface that has no cells yet.
         kept_quality: It may also lower it to this share of what it was, so that nodes of poor cells
             can move.
+        flat_quality: No move lowers it below this, since many moves in a row would leave a sliver.
         retreat: The factor that shortens a move which spoils a cell.
         retreats: How often it is shortened before the node stays where it was.
     """
@@ -59,6 +60,7 @@ class ContourSettings:
     poor_quality: float = 0.15
     poor_facet: float = 0.5
     kept_quality: float = 0.7
+    flat_quality: float = 0.02
     retreat: float = 0.6
     retreats: int = 6
 
@@ -241,7 +243,10 @@ def _as_far_as_safe(mesh: Simplices, targets: Floats) -> Floats:
 
     suspects = np.arange(len(cells))
     poor = SETTINGS.poor_quality if normals is None else SETTINGS.poor_facet
-    least_quality = np.minimum(SETTINGS.kept_quality * quality(mesh.points, suspects), poor)
+    before = quality(mesh.points, suspects)
+    least_quality = np.minimum(
+        np.clip(SETTINGS.kept_quality * before, SETTINGS.flat_quality, poor), before
+    )
     while True:
         points = mesh.points + shares[:, None] * displacements
         spoilt = np.unique(cells[suspects[quality(points, suspects) < least_quality[suspects]]])

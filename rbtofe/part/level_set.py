@@ -211,7 +211,7 @@ def _spline(coefficients: Floats, places: Floats) -> Floats:
 
 @kernel
 def _solid_spline(coefficients: Floats, points: Floats) -> Floats:
-    """`_spline` at points of shape (points, 3), in a fifth of SciPy's time."""
+    """`_spline` at points of shape (points, 3), several times faster than SciPy."""
     values = np.zeros(len(points))
     weights, knots = np.empty((3, 4)), np.empty((3, 4), np.uint64)
     for point in range(len(points)):

@@ -1,6 +1,8 @@
 """Cut a part from cells that fill the geometry, and mesh it well. Nothing here is collective.
 
-The cut is made here and the void dropped before Mmg starts, which then has a third of the work.
+The cut is made here and the void dropped before the cells are improved. A solid is then meshed
+afresh by `resurfacing`. Mmg takes what that cannot: a plane part, one with borders inside it or
+without a cut surface, and one on which it has failed.
 
 VTK's and Mmg's own cuts interpolate values at the nodes linearly. This one finds each crossing on
 the spline itself, keeps it away from the nodes, and carries the labels of the geometry's faces
@@ -43,7 +45,7 @@ class CuttingSettings:
         bore_sag: Of the radius: how far the middle of an edge may lie inside a bore.
         bore_closure: A hollow face is a bore if its area vectors add up to less than this share of
             its area. Half a cylinder has 0.64.
-        bore_turn: The share that is asked of Mmg of the turn which gives `bore_sag`. Its edges
+        bore_turn: The share that is asked of the turn which gives `bore_sag`. A mesher's edges
             reach 1.4 times the size, and not all of them run round the bore.
         face_turn: The share of `MeshSizes.turn` that is asked on the geometry's other faces.
         uncut_turn: The turn on the faces of an uncut part, whose cells are curved.
@@ -140,8 +142,8 @@ def cut_part(
 ) -> Simplices:
     """The mesh of what lies above the contour's level in the `background` cells.
 
-    The cells are refined and cut, Mmg improves them, and their nodes are moved onto the contour.
-    `size` is that of the optimizer's cells, and `timeout` is in seconds for Mmg.
+    The cells are refined, cut and improved, and their nodes are moved onto the contour. `size` is
+    that of the optimizer's cells, and `timeout` is in seconds for each call of a mesher.
 
     Raises:
         SolverError: Nothing is left, or Mmg failed.
@@ -257,7 +259,7 @@ def _anchored(mesh: Simplices, anchors: Floats) -> Simplices:
 
 
 def _labelled(mesh: Simplices, layout: RegionLayout, stride: int) -> Simplices:
-    """The mesh with labels that differ across each region's border, so that Mmg keeps it.
+    """The mesh with labels that differ across each region's border, so that a mesher keeps it.
 
     A facet's label modulo `stride` is its face.
     """

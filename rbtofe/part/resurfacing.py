@@ -1,8 +1,8 @@
 """Mesh a cut part afresh: first its surface, and then the inside. Nothing here is collective.
 
 The surface's edges are split, collapsed and flipped, and its nodes relaxed, in turn (Botsch and
-Kobbelt 2004). Gmsh then fills it. That takes a tenth of the time in which Mmg improves the cut
-cells, but keeps no border inside the part, and fails where two sides of a very thin wall cross.
+Kobbelt 2004). Gmsh then fills it. That takes a sixth of the time in which Mmg improves the cut
+cells, but keeps no border inside the part.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import spatial
 
-from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.common.arrays import Floats, Mask
 from rbtofe.common.isolated import call_isolated
 from rbtofe.geometry.coarsening import SETTINGS as COARSENING
 from rbtofe.geometry.coarsening import coarsened
@@ -34,7 +34,8 @@ class ResurfacingSettings:
 
     Attributes:
         passes: Of splitting, collapsing, flipping and relaxing.
-        most_halvings: The rounds of splitting in a pass, which a small bore needs several of.
+        most_halvings: The rounds of splitting in a pass, which a small bore needs several of; and
+            of splitting the facets that cross.
         gradation: The most that the size grows for each unit of distance.
         relaxation: The share of the way to the centre of its neighbours that a node goes.
         inner_size: Gmsh's size over the longest that is wanted, since its edges come out longer.

@@ -5,7 +5,7 @@ and b is Σ_pq R_abpq T_pq, with the same R_abpq = mean(∂_p N_a ∂_q N_b) for
 
     T_pq = V (λ g_p g_qᵀ + μ g_q g_pᵀ + μ (g_p · g_q) I).
 
-That is a fifth of the work of the form's kernel, which has to allow for curved cells.
+That is far less work than the form's kernel has, which allows for curved cells.
 """
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Simplices, the true shape, and the exact shares of bricks."""
 
+from unittest import mock
+
 from mpi4py import MPI
 
 import numpy as np
@@ -50,10 +52,12 @@ def test_the_shares_of_the_bricks_add_up_to_qhulls_volume(seed, on_planes):
 @given(st.integers(0, 10**6), st.sampled_from([2, 3]))
 def test_a_closed_surface_encloses_what_qhull_says(seed, dim):
     rng = np.random.default_rng(seed)
-    points, asked = 1e3 + rng.normal(size=(20, dim)), 1e3 + rng.normal(size=(200, dim))
+    points, asked = 1e3 + rng.normal(size=(20, dim)), 1e3 + rng.normal(size=(300, dim))
     found, facets = hull(points)
     inside = (asked @ found.equations[:, :-1].T + found.equations[:, -1]).max(axis=1) < 0
     assert np.array_equal(encloses(points[facets], asked), inside)
+    with mock.patch("rbtofe.geometry.rays._crosses_oddly", signatures=[]):  # not loaded yet
+        assert np.array_equal(encloses(points[facets], asked[:50]), inside[:50])
 
 
 @given(st.sampled_from(CELL_TYPES), st.integers(0, 10**6))

@@ -8,6 +8,7 @@ import pytest
 import pyvista
 
 import rbtofe
+from rbtofe.optimization.stopping import StoppingCriterion
 
 from calculix import Solid, bore_error, in_plane, near_axis, survey
 from support import ROOT, beam, needs_calculix, normal, read_stl, write
@@ -191,3 +192,20 @@ def test_a_load_inside_the_material_and_a_priced_volume_under_a_loose_bound():
         True,
         True,
     )
+
+
+@pytest.mark.parametrize(
+    ("merits", "stalls"),
+    [
+        ([5, 4, 3, 2, 1, 5], True),  # the correction has undone all
+        ([50, 40, 30, 20, 10, 15], False),  # most of the gain was real
+        ([0.5, 0.4, 0.3, 0.2, 0.1, 0], False),  # nothing was undone
+        ([2, 1, 5], False),  # too early to tell
+    ],
+)
+def test_a_correction_that_undoes_the_gain_ends_the_run(merits, stalls):
+    stopping = StoppingCriterion(300, 1e-9, True, gain=0.01)
+    for merit in merits:
+        stopping.status(np.exp(merit / 1000), *np.zeros((3, 1)))
+    stopping.stall_if_set_back(5)
+    assert stopping.final == stalls

@@ -143,3 +143,12 @@ def test_the_brackets_stl_keeps_the_rule_and_the_part_its_target(tmp_path, name)
     summary = run(CASES[name], tmp_path)
     assert (summary["verdict"], summary["basis"]) == ("met", "fitted")
     assert measure(CASES[name], tmp_path).holds
+
+
+def test_the_draft_that_the_cells_are_told_of_widens_a_wall_by_one_degree():
+    centres = np.indices((20, 40)).reshape(2, -1).T + 0.5
+    level_set = LevelSet(centres, 0.5 + 0.05 * (10 - centres[:, 0]), 1, np.ones(2))
+    rises = level_set.draft_at(
+        np.array([[10.0, 5], [10, 35]]), Rules(np.ones(2), axis=1, dies=(1,))
+    )
+    assert (rises[0] - rises[1]) / 0.05 == pytest.approx(30 * np.tan(np.radians(1)), rel=0.02)

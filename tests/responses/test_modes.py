@@ -390,6 +390,14 @@ def test_a_limit_with_room_to_spare_is_checked_for_buckling_at_its_target(pf, me
     assert summary["met"] == met
 
 
+def test_a_factor_far_from_1_comes_from_the_rough_search_alone(monkeypatch):
+    monkeypatch.setattr("rbtofe.structures.modes.Modes.confirm", None)
+    limit = {"stiff": STIFF["stiff"] | {"pf": 0.01}}
+    summary = assess(column(limit=limit, random={"F": normal(0.1, 0.05)}), {"load[0].scale": "F"})
+    factor = EULER / stats.norm(0.1, 0.05).isf(0.01)
+    assert summary["fitted"]["buckling_factor"] == pytest.approx(factor, rel=0.01)
+
+
 def test_a_part_is_not_met_if_it_buckles_under_likely_loads_that_no_limit_points_to():
     stretch = {"response": "displacement", "on": {"x": 20}, "direction": [1, 0], "pf": 0.01}
     tables = column(limit={"stretch": stretch | {"max": 0.03}}, random={"F": normal(0, 4)})

@@ -1,6 +1,6 @@
 """The level of quadratic tetrahedra, smoothed by symmetric block Gauss–Seidel. All is collective.
 
-Jacobi's sweep is weak on such cells. This one halves the steps of CG, and takes as many products.
+Jacobi's sweep is weak on such cells. This one saves CG a third of its steps, at the same cost each.
 Nodes that several ranks hold keep ℓ₁-Jacobi, first on the way down and last on the way up, so the
 cycle stays symmetric and definite on any partition, and takes no further exchange.
 """
