@@ -9,9 +9,10 @@ the spline itself, keeps it away from the nodes, and carries the labels of the g
 along.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import spatial
@@ -48,6 +49,8 @@ class CuttingSettings:
         bore_turn: The share that is asked of the turn which gives `bore_sag`. A mesher's edges
             reach 1.4 times the size, and not all of them run round the bore.
         face_turn: The share of `MeshSizes.turn` that is asked on the geometry's other faces.
+        fresh_turn: The share that is asked on the cut surface of a fresh mesh, whose edges come
+            out longer than Mmg's.
         uncut_turn: The turn on the faces of an uncut part, whose cells are curved.
         bore_passes: The rounds of halving edges that still sag in a bore. Each quarters the sag.
         finest: The shortest edge in a bore, so that a tiny one does not take most of the cells.
@@ -70,6 +73,7 @@ class CuttingSettings:
     bore_closure: float = 0.8
     bore_turn: float = 0.85
     face_turn: float = 0.7
+    fresh_turn: float = 0.8
     uncut_turn: float = 0.3
     bore_passes: int = 3
     finest: float = 0.08
@@ -157,7 +161,7 @@ def cut_part(
         return mesh
     bores = _bores(contour.shape, layout)
     stride = len(contour.shape.sides)
-    sizes = _sizes(contour, mesh, bores, size)
+    sizes = partial(_sizes, contour, mesh, bores, size)
     better = _remeshed(contour, _labelled(mesh, layout, stride), sizes, size, timeout)
     mesh = contour.settled(replace(better, faces=better.faces % stride))
     for _ in range(SETTINGS.bore_passes * (contour.level_set is not None)):
@@ -166,14 +170,14 @@ def cut_part(
 
 
 def _remeshed(
-    contour: Contour, mesh: Simplices, sizes: Floats, size: float, timeout: float
+    contour: Contour, mesh: Simplices, sizes: Callable[[float], Floats], size: float, timeout: float
 ) -> Simplices:
     """Well-shaped cells of those `sizes`: new ones behind the cut surface, or else Mmg's."""
     if mesh.dim == 3 and contour.level_set is not None and not np.ptp(mesh.bodies):
         with suppress(ChildProcessError, OSError, RuntimeError, ValueError):
-            return resurfaced(contour, mesh, sizes, timeout)
+            return resurfaced(contour, mesh, sizes(SETTINGS.fresh_turn), timeout)
     try:
-        arguments = (mesh, sizes, SETTINGS.deviation * size)
+        arguments = (mesh, sizes(1.0), SETTINGS.deviation * size)
         return call_isolated("rbtofe.part.mmg", "remesh", *arguments, timeout=timeout)
     except (ChildProcessError, ImportError, OSError, RuntimeError) as error:
         raise SolverError(f"Mmg could not mesh the part ({error})") from None
@@ -290,8 +294,11 @@ def _bores(shape: Shape, layout: RegionLayout) -> Mask:
     return bores
 
 
-def _sizes(contour: Contour, mesh: Simplices, bores: Mask, size: float) -> Floats:
-    """The edge length that is wanted at each point: turn / curvature, within bounds."""
+def _sizes(contour: Contour, mesh: Simplices, bores: Mask, size: float, share: float) -> Floats:
+    """The edge length that is wanted at each point: turn / curvature, within bounds.
+
+    The cut surface gets a `share` of the usual turn.
+    """
     wanted = SIZES[mesh.dim]
     shape = contour.shape
     sizes = np.full(
@@ -313,7 +320,7 @@ def _sizes(contour: Contour, mesh: Simplices, bores: Mask, size: float) -> Float
     if contour.level_set is not None:
         cut = np.unique(mesh.facets[~on_faces])
         curvatures = np.maximum(contour.level_set.curvatures(mesh.points[cut]), 1e-9 / size)
-        lengths = np.maximum(wanted.turn / curvatures, wanted.shortest * size)
+        lengths = np.maximum(share * wanted.turn / curvatures, wanted.shortest * size)
         if (rules := contour.level_set.rules) is not None and rules.extrusion is not None:
             lengths *= SETTINGS.prism
         sizes[cut] = np.minimum(sizes[cut], lengths)
