@@ -29,7 +29,8 @@ class CoarseningSettings:
         fair_quality: A collapse may lower a triangle's quality to this, where a regular one has 1.
         least_cosine: The least cosine between a new triangle's normal and the mean of the old ones,
             unless one of those was farther off.
-        border_sag: How far a collapse may move the border between two labels.
+        border_sag: How far a collapse may move the border between two labels. It is small, since
+            the area within one may carry a pressure.
         flip_sag: How far a flip may move the surface.
         flip_gain: The factor by which a flip has to raise the quality, so that none is undone.
     """
@@ -39,7 +40,7 @@ class CoarseningSettings:
     speck: float = 0.3
     fair_quality: float = 0.4
     least_cosine: float = 0.8
-    border_sag: float = 0.05
+    border_sag: float = 0.025
     flip_sag: float = 0.1
     flip_gain: float = 1.01
 

@@ -250,7 +250,7 @@ class Calibration(Stateful):
                 drift = SETTINGS.trial_drift if final else drift
                 # A factor that has been matched to a part holds that part's allowance.
                 if self._part_over_cells[limit.name] == 1:
-                    margin -= wanted.unit * (AIM.window + AIM.min_error)
+                    margin -= wanted.unit * (AIM.window + AIM.usual_error)
             change = _factor_for(optimized[limit.name], margin)
             if abs(change - 1) > drift:
                 limit.correction.factor *= change

@@ -23,6 +23,7 @@ class AimSettings:
         window: The miss on either side that counts as on the aim. A narrower one saves a little
             material, and costs more solves of the part.
         min_error: The least mesh error that is allowed for, since that is only an estimate.
+        usual_error: The mesh error that the optimizer allows for until it has seen a part.
         max_error: The most that is allowed for at first. More costs material, and is added only if
             the final check asks for it.
         max_extra: The most that the final check may add. A larger gap is no matter for an offset.
@@ -30,6 +31,7 @@ class AimSettings:
 
     window: float = 0.005
     min_error: float = 0.003
+    usual_error: float = 0.006
     max_error: float = 0.018
     max_extra: float = 0.15
 
