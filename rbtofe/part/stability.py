@@ -167,8 +167,9 @@ def _lowest(
     """
     x = np.array([situation.x for situation in situations])
     stiffening = [each.modulus for each in situations] / response.modulus.positive(x)
-    is_trusted = is_explored and not analysis.modes[response.problem].unresolved
-    is_far = is_trusted & (stiffening * response.value(analysis, x) > _FAR)
+    rough = response.value(analysis, x)
+    is_trusted = is_explored and analysis.modes[response.problem].unresolved * rough.min() < 1
+    is_far = is_trusted & (stiffening * rough > _FAR)
     response.confirm(analysis, x[~part.mesh.comm.bcast(is_far)])
     values = part.mesh.comm.bcast(response.value(analysis, x))
     factors = np.where(values < Buckling.largest / 2, stiffening * values, np.inf)

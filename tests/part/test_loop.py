@@ -35,7 +35,8 @@ def test_the_part_ends_on_its_target_also_when_resumed_and_is_assessed_again(fol
     assert 0.97 < entry["at_mean"] * 1.6**2 / 200 < 1 - entry["mesh_error"]
     assert first["fitted"]["thinnest"] > 0.8 * first["problem"]["design"]["min_size"]
 
-    stop = first["iterations"] - 12
+    # An interruption skips its own iteration's correction, so this one falls between two.
+    stop = (first["iterations"] - 15) // 5 * 5 + 3
     cut = rbtofe.optimize(plate(), folder, callback=lambda row: row.number == stop).summary
     assert (cut["status"], cut["verdict"]) == ("interrupted", "unproven")
     resumed = rbtofe.optimize(plate(), folder, resume=True).summary
