@@ -199,6 +199,16 @@ class StoppingCriterion(Stateful):
             return 1.0
         return float(np.abs(np.diff(recent)).mean() / abs(recent[-1]))
 
+    def stall_if_set_back(self, steps: int) -> None:
+        """Begin final convergence if the last step has undone the gain of so many, or nearly.
+
+        That is so where a correction of the constraints shows the gain to have been a false one.
+        """
+        merits = self._merits[-steps - 1 :]
+        is_set_back = self.gain > 0 and len(merits) > steps and merits[-1] > merits[-2]
+        if is_set_back and (merits[0] - merits[-1]) / steps * SETTINGS.horizons[0] < self.gain:
+            self._stalled, self.final = True, self.needs_final
+
     def reset_stage_count(self) -> None:
         """Count the present stage's iterations, and look for a stall, from here on."""
         self._stage_start = len(self._objectives)

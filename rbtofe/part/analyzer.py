@@ -82,6 +82,10 @@ class Geometry(Protocol):
     def blur(self) -> float:
         """The smoothing of the level set; see `LevelSet`."""
 
+    @property
+    def immersed(self) -> Shape | None:
+        """The true shape, if the optimizer's cells are bricks that were laid over it."""
+
     def fill(self, size: float, timeout: float) -> tuple[Shape, Simplices]:
         """The true shape, and cells of about that size in it; replicated."""
 
@@ -147,6 +151,13 @@ class PartAnalyzer:
                 self._filled[size] = shape, background, self._geometry.layout(shape)
         return self._filled[size]
 
+    def _unfilled(self) -> tuple[Shape, RegionLayout]:
+        """The geometry and its regions, for a part that brings its own mesh."""
+        if (shape := self._geometry.immersed) is None:
+            return self._fill(cut=False)[::2]
+        with _as_failure():
+            return shape, self._geometry.layout(shape)
+
     def uncut(self) -> tuple[Contour, Simplices]:
         """The surface and the mesh of the part that fills its geometry."""
         contour = Contour(self._fill(cut=False)[0])
@@ -157,21 +168,38 @@ class PartAnalyzer:
 
         If the values obey some `rules`, so does the surface.
         """
-        cells = self._cells
         shape = self.shape
+        voids = [void.beyond for void in self._geometry.voids(shape)]
+        if (design := self._gathered(values, rules)) is None:
+            return Contour(shape, None, level)
+        return Contour(shape, LevelSet(*design, self._geometry.blur, voids, rules), level)
+
+    def drafted(self, values: Floats, rules: Rules | None) -> Floats:
+        """Some values on the design's owned cells, with what a `contour` adds to suit any dies."""
+        if rules is None or not rules.dies:
+            return values
+        design = self._gathered(values, rules)
+
+        def find() -> Floats:
+            assert design is not None
+            return LevelSet(*design, self._geometry.blur).draft_at(design[0], rules)
+
+        return values + from_root(self.comm, find)[self._cells.cell_numbers]
+
+    def _gathered(
+        self, values: Floats, rules: Rules | None
+    ) -> tuple[Floats, Floats, float, Floats | None] | None:
+        """On rank 0, the first arguments of a `LevelSet`, in the order of the cells' numbers."""
+        cells = self._cells
         centres, spacing = cells.midpoints, lattice_spacing(cells)
         if rules is not None:  # the simplices of a brick then share their value
             spacing = rules.spacing
             centres = cells.lower + ((centres - cells.lower) // spacing + 0.5) * spacing
-        parts = self.comm.gather((cells.cell_numbers, centres, values))
-        voids = [void.beyond for void in self._geometry.voids(shape)]
-        if parts is None:
-            return Contour(shape, None, level)
+        if (parts := self.comm.gather((cells.cell_numbers, centres, values))) is None:
+            return None
         numbers, centres, all_values = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(numbers)
-        smoothing = (cells.cell_size, spacing, self._geometry.blur)
-        level_set = LevelSet(centres[order], all_values[order], *smoothing, voids, rules)
-        return Contour(shape, level_set, level)
+        return centres[order], all_values[order], cells.cell_size, spacing
 
     def cut(self, contour: Contour) -> Simplices:
         """The mesh of the part within a contour; replicated."""
@@ -192,7 +220,7 @@ class PartAnalyzer:
 
     def stored(self, points: Floats, cells: Indices) -> tuple[Contour, Simplices]:
         """A part that was meshed before, on this problem's faces and regions."""
-        (shape, _, layout) = self._fill(cut=False)
+        shape, layout = self._unfilled()
         size = self._geometry.size
         blank = Simplices(points, cells, np.zeros(len(cells), int), cells[:0, 1:], cells[:0, 0])
         mesh = blank.upright().keeping(np.ones(len(cells), bool))
@@ -200,7 +228,7 @@ class PartAnalyzer:
 
     def given(self, part_shape: Shape, mesh: Simplices) -> tuple[Contour, Simplices]:
         """A part with a shape of its own, whose mesh then follows this problem's regions."""
-        (shape, _, layout) = self._fill(cut=False)
+        shape, layout = self._unfilled()
         size = self._geometry.size
 
         def place() -> Simplices:

@@ -1,14 +1,18 @@
 """Cut a part from cells that fill the geometry, and mesh it well. Nothing here is collective.
 
-The cut is made here and the void dropped before Mmg starts, which then has a third of the work.
+The cut is made here and the void dropped before the cells are improved. A solid is then meshed
+afresh by `resurfacing`. Mmg takes what that cannot: a plane part, one with borders inside it or
+without a cut surface, and one on which it has failed.
 
 VTK's and Mmg's own cuts interpolate values at the nodes linearly. This one finds each crossing on
 the spline itself, keeps it away from the nodes, and carries the labels of the geometry's faces
 along.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import spatial
@@ -31,6 +35,7 @@ from rbtofe.geometry.simplices import (
     pieces,
 )
 from rbtofe.part.contour import Contour
+from rbtofe.part.resurfacing import resurfaced
 
 
 @dataclass(frozen=True)
@@ -41,9 +46,11 @@ class CuttingSettings:
         bore_sag: Of the radius: how far the middle of an edge may lie inside a bore.
         bore_closure: A hollow face is a bore if its area vectors add up to less than this share of
             its area. Half a cylinder has 0.64.
-        bore_turn: The share that is asked of Mmg of the turn which gives `bore_sag`. Its edges
+        bore_turn: The share that is asked of the turn which gives `bore_sag`. A mesher's edges
             reach 1.4 times the size, and not all of them run round the bore.
         face_turn: The share of `MeshSizes.turn` that is asked on the geometry's other faces.
+        fresh_turn: The share that is asked on the cut surface of a fresh mesh, whose edges come
+            out longer than Mmg's.
         uncut_turn: The turn on the faces of an uncut part, whose cells are curved.
         bore_passes: The rounds of halving edges that still sag in a bore. Each quarters the sag.
         finest: The shortest edge in a bore, so that a tiny one does not take most of the cells.
@@ -66,6 +73,7 @@ class CuttingSettings:
     bore_closure: float = 0.8
     bore_turn: float = 0.85
     face_turn: float = 0.7
+    fresh_turn: float = 0.8
     uncut_turn: float = 0.3
     bore_passes: int = 3
     finest: float = 0.08
@@ -138,8 +146,8 @@ def cut_part(
 ) -> Simplices:
     """The mesh of what lies above the contour's level in the `background` cells.
 
-    The cells are refined and cut, Mmg improves them, and their nodes are moved onto the contour.
-    `size` is that of the optimizer's cells, and `timeout` is in seconds for Mmg.
+    The cells are refined, cut and improved, and their nodes are moved onto the contour. `size` is
+    that of the optimizer's cells, and `timeout` is in seconds for each call of a mesher.
 
     Raises:
         SolverError: Nothing is left, or Mmg failed.
@@ -153,16 +161,26 @@ def cut_part(
         return mesh
     bores = _bores(contour.shape, layout)
     stride = len(contour.shape.sides)
-    sizes = _sizes(contour, mesh, bores, size)
-    try:
-        arguments = (_labelled(mesh, layout, stride), sizes, SETTINGS.deviation * size)
-        better = call_isolated("rbtofe.part.mmg", "remesh", *arguments, timeout=timeout)
-    except (ChildProcessError, ImportError, OSError, RuntimeError) as error:
-        raise SolverError(f"Mmg could not mesh the part ({error})") from None
+    sizes = partial(_sizes, contour, mesh, bores, size)
+    better = _remeshed(contour, _labelled(mesh, layout, stride), sizes, size, timeout)
     mesh = contour.settled(replace(better, faces=better.faces % stride))
     for _ in range(SETTINGS.bore_passes * (contour.level_set is not None)):
         mesh = contour.refined(mesh, _sagging(contour.shape, mesh, bores, size))
     return mesh
+
+
+def _remeshed(
+    contour: Contour, mesh: Simplices, sizes: Callable[[float], Floats], size: float, timeout: float
+) -> Simplices:
+    """Well-shaped cells of those `sizes`: new ones behind the cut surface, or else Mmg's."""
+    if mesh.dim == 3 and contour.level_set is not None and not np.ptp(mesh.bodies):
+        with suppress(ChildProcessError, OSError, RuntimeError, ValueError):
+            return resurfaced(contour, mesh, sizes(SETTINGS.fresh_turn), timeout)
+    try:
+        arguments = (mesh, sizes(1.0), SETTINGS.deviation * size)
+        return call_isolated("rbtofe.part.mmg", "remesh", *arguments, timeout=timeout)
+    except (ChildProcessError, ImportError, OSError, RuntimeError) as error:
+        raise SolverError(f"Mmg could not mesh the part ({error})") from None
 
 
 def _resolved(contour: Contour, mesh: Simplices) -> Simplices:
@@ -245,7 +263,7 @@ def _anchored(mesh: Simplices, anchors: Floats) -> Simplices:
 
 
 def _labelled(mesh: Simplices, layout: RegionLayout, stride: int) -> Simplices:
-    """The mesh with labels that differ across each region's border, so that Mmg keeps it.
+    """The mesh with labels that differ across each region's border, so that a mesher keeps it.
 
     A facet's label modulo `stride` is its face.
     """
@@ -276,8 +294,11 @@ def _bores(shape: Shape, layout: RegionLayout) -> Mask:
     return bores
 
 
-def _sizes(contour: Contour, mesh: Simplices, bores: Mask, size: float) -> Floats:
-    """The edge length that is wanted at each point: turn / curvature, within bounds."""
+def _sizes(contour: Contour, mesh: Simplices, bores: Mask, size: float, share: float) -> Floats:
+    """The edge length that is wanted at each point: turn / curvature, within bounds.
+
+    The cut surface gets a `share` of the usual turn.
+    """
     wanted = SIZES[mesh.dim]
     shape = contour.shape
     sizes = np.full(
@@ -299,7 +320,7 @@ def _sizes(contour: Contour, mesh: Simplices, bores: Mask, size: float) -> Float
     if contour.level_set is not None:
         cut = np.unique(mesh.facets[~on_faces])
         curvatures = np.maximum(contour.level_set.curvatures(mesh.points[cut]), 1e-9 / size)
-        lengths = np.maximum(wanted.turn / curvatures, wanted.shortest * size)
+        lengths = np.maximum(share * wanted.turn / curvatures, wanted.shortest * size)
         if (rules := contour.level_set.rules) is not None and rules.extrusion is not None:
             lengths *= SETTINGS.prism
         sizes[cut] = np.minimum(sizes[cut], lengths)

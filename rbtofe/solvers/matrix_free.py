@@ -17,7 +17,7 @@ from rbtofe.common.errors import SolverError
 from rbtofe.common.parallel import total
 from rbtofe.solvers.conjugate_gradients import conjugate_gradients
 from rbtofe.solvers.krylov import CG, KrylovSolver
-from rbtofe.solvers.multigrid.finest import FinestLevel
+from rbtofe.solvers.multigrid.gauss_seidel import create_finest_level
 from rbtofe.solvers.system import LinearSystem
 from rbtofe.solvers.void import DeepVoid
 
@@ -68,7 +68,7 @@ class MatrixFreeSolver:
         except PETSc.Error:
             self.krylov.ksp.destroy()
             raise
-        self._level = FinestLevel(system)
+        self._level = create_finest_level(system)
         self._largest_scale = 0.0
         # A fitted part is solved once, and has no iterations to time.
         if not system.quadratic and system.unknowns < _MAX_TRIAL_UNKNOWNS * system.comm.size:

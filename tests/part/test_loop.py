@@ -8,6 +8,7 @@ import pytest
 import pyvista
 
 import rbtofe
+from rbtofe.optimization.stopping import StoppingCriterion
 
 from calculix import Solid, bore_error, in_plane, near_axis, survey
 from support import ROOT, beam, needs_calculix, normal, read_stl, write
@@ -34,7 +35,8 @@ def test_the_part_ends_on_its_target_also_when_resumed_and_is_assessed_again(fol
     assert 0.97 < entry["at_mean"] * 1.6**2 / 200 < 1 - entry["mesh_error"]
     assert first["fitted"]["thinnest"] > 0.8 * first["problem"]["design"]["min_size"]
 
-    stop = first["iterations"] - 12
+    # An interruption skips its own iteration's correction, so this one falls between two.
+    stop = (first["iterations"] - 15) // 5 * 5 + 3
     cut = rbtofe.optimize(plate(), folder, callback=lambda row: row.number == stop).summary
     assert (cut["status"], cut["verdict"]) == ("interrupted", "unproven")
     resumed = rbtofe.optimize(plate(), folder, resume=True).summary
@@ -191,3 +193,20 @@ def test_a_load_inside_the_material_and_a_priced_volume_under_a_loose_bound():
         True,
         True,
     )
+
+
+@pytest.mark.parametrize(
+    ("merits", "stalls"),
+    [
+        ([5, 4, 3, 2, 1, 5], True),  # the correction has undone all
+        ([50, 40, 30, 20, 10, 15], False),  # most of the gain was real
+        ([0.5, 0.4, 0.3, 0.2, 0.1, 0], False),  # nothing was undone
+        ([2, 1, 5], False),  # too early to tell
+    ],
+)
+def test_a_correction_that_undoes_the_gain_ends_the_run(merits, stalls):
+    stopping = StoppingCriterion(300, 1e-9, True, gain=0.01)
+    for merit in merits:
+        stopping.status(np.exp(merit / 1000), *np.zeros((3, 1)))
+    stopping.stall_if_set_back(5)
+    assert stopping.final == stalls
