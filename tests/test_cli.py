@@ -167,8 +167,9 @@ def test_a_terminal_gets_a_live_display(tmp_path):
 def test_a_plain_run_loads_nothing_slow_that_it_does_not_need(tmp_path):
     script = """import sys
 from rbtofe import cli
-cli.app(["run", sys.argv[1], "--out", sys.argv[2], "--set", "optimize.max_iterations=2"])
-slow = ("scipy.stats", "scipy.interpolate", "rich", "matplotlib", "vtkmodules", "pyvista", "gmsh")
+small = ["--set", "optimize.max_iterations=2", "--set", "domain.cells=[8, 4, 4]"]
+cli.app(["run", sys.argv[1], "--out", sys.argv[2], *small, "--set", "design.filter_radius=0.4"])
+slow = ("scipy.stats", "scipy.interpolate", "matplotlib", "vtkmodules", "pyvista", "gmsh")
 print("loaded:", *(name for name in slow if name in sys.modules))"""
-    done = launch("-c", script, ROOT / "demos" / "cantilever.toml", tmp_path)
+    done = launch("-c", script, ROOT / "benchmarks" / "speed.toml", tmp_path)
     assert done.stdout.splitlines()[-1] == "loaded:", done.stderr

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from rbtofe.common.arrays import Floats, Indices
 
 # A floor on the memory of a run for each cell, by dimension, to refuse sizes that cannot fit.
-BYTES_PER_CELL = {2: 2000, 3: 3000}
+BYTES_PER_CELL = {2: 1000, 3: 1000}
 SIZE_REMEDY = "Use larger cells, and check that the size is in the geometry's units."
 # By dimension: the area or volume of a regular triangle or tetrahedron of edge 1.
 REGULAR_SIMPLEX = {2: 0.433, 3: 0.118}

@@ -52,7 +52,7 @@ def draw_design(path: Path, design: GatheredDesign) -> None:
     """A 3D design cut at half its peak, or bars drawn to size."""
     grid = _to_grid(design)
     plotter = _create_plotter(grid)
-    (_paint_lines if design.shape == "interval" else _paint_volumes)(plotter, design, grid)
+    _PAINTERS[design.shape](plotter, design, grid)
     _save(plotter, grid, path)
 
 
@@ -158,3 +158,6 @@ def _save(
         plotter.camera.parallel_scale = margin / 2 * max(height, width * up / across)
     with atomically(path) as partial:
         plotter.screenshot(partial)
+
+
+_PAINTERS = {"interval": _paint_lines, "tetrahedron": _paint_volumes, "hexahedron": _paint_volumes}

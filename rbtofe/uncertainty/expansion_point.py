@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from rbtofe.common.arrays import Floats
 from rbtofe.common.parallel import from_root
@@ -158,7 +159,7 @@ def bias_of_gaps(gaps: Floats, slope: float, pf: float) -> float:
         tails = special.log_ndtr(-beta - (gaps - bias) / slope)
         return float(special.logsumexp(tails) - np.log(len(gaps) * pf))
 
-    return float(optimize.brentq(surplus, gaps.min(), gaps.max(), xtol=1e-9 * slope))
+    return float(scipy.optimize.brentq(surplus, gaps.min(), gaps.max(), xtol=1e-9 * slope))
 
 
 def expand_at_design_points(

@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import interpolate, linalg, special
+import scipy
+from scipy import linalg, special
 
 from rbtofe.common.arrays import Floats, Indices
 from rbtofe.reliability.events import SystemEvent
@@ -143,7 +144,7 @@ class Ranking:
             for end, inner, side in ((0, 1, -1), (-1, -2, 1))
         ]
         knots = np.array([knots[0] - _FAR, *knots, knots[-1] + _FAR])
-        self._curve = interpolate.PchipInterpolator(knots, [ends[0], *table, ends[1]])
+        self._curve = scipy.interpolate.PchipInterpolator(knots, [ends[0], *table, ends[1]])
 
     def _index(self, ranks: Floats | float) -> Indices:
         places = np.searchsorted(self._tails, special.ndtr(-np.asarray(ranks)))
