@@ -98,7 +98,7 @@ def count_steps(problem: str, overrides: dict) -> Row:
     del structure
     # PETSc takes no subclass of a communicator. It counts its own reductions, if it makes any.
     level = FinestLevel(replace(system, comm=counting(comm, counts)))
-    with patch("rbtofe.solvers.matrix_free.FinestLevel", return_value=level):
+    with patch("rbtofe.solvers.matrix_free.create_finest_level", return_value=level):
         solver = LinearSolver(system, SolverSettings("multigrid", rtol=0.1), 1)
     solver.multiply(moduli, loads)
     PETSc.Log.begin()

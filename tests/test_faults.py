@@ -124,7 +124,7 @@ for source, overrides in (
     ("huge.toml", {}),
     ("deep.toml", {}),
     (beam(domain={"geometry": "huge.msh"}), {}),
-    (beam(), {"domain.cells": [2000, 1000]}),
+    (beam(), {"domain.cells": [3000, 1000]}),
     (beam(), {"domain.cells": [10**6, 10**6]}),
     (beam(), {"design.resolution": 20, "domain.cells": [100, 100]}),
     (beam(), {"truss.nodes": [70, 70]}),

@@ -29,8 +29,7 @@ class CoarseningSettings:
         fair_quality: A collapse may lower a triangle's quality to this, where a regular one has 1.
         least_cosine: The least cosine between a new triangle's normal and the mean of the old ones,
             unless one of those was farther off.
-        border_sag: How far a collapse may move the border between two labels. It is small, since
-            the area within one may carry a pressure.
+        border_sag: How far a collapse may move the border between two labels.
         flip_sag: How far a flip may move the surface.
         flip_gain: The factor by which a flip has to raise the quality, so that none is undone.
     """
@@ -48,10 +47,13 @@ class CoarseningSettings:
 SETTINGS = CoarseningSettings()
 
 
-def coarsened(surface: Simplices, sizes: Floats, fixed: Mask) -> tuple[Simplices, Indices]:
+def coarsened(
+    surface: Simplices, sizes: Floats, fixed: Mask, sags: Floats
+) -> tuple[Simplices, Indices]:
     """The surface with edges of about the `sizes` at its points, and the points that it has kept.
 
     The borders between labels stay, and so do the `fixed` points and those where borders meet.
+    Removing a point moves its border by no more than its length in `sags`.
 
     Raises:
         ValueError: The surface is open or pinched at an edge.
@@ -60,9 +62,10 @@ def coarsened(surface: Simplices, sizes: Floats, fixed: Mask) -> tuple[Simplices
     points = np.ascontiguousarray(surface.points)
     state = (points, sizes, starts, _twins(surface.facets), surface.faces.astype(np.int64))
     rule = SETTINGS
+    sags = np.minimum(sags, rule.border_sag * sizes)
     for short in rule.short:
-        bounds = (short, rule.long, rule.speck, rule.fair_quality, rule.border_sag)
-        _collapse_edges(state, fixed, rule.least_cosine, *bounds)
+        bounds = (short, rule.long, rule.speck, rule.fair_quality)
+        _collapse_edges(state, fixed, sags, rule.least_cosine, *bounds)
         _flip_edges(state, rule.least_cosine, rule.long, rule.flip_sag, rule.flip_gain)
     alive = starts[::3] >= 0
     kept, facets = np.unique(starts.reshape(-1, 3)[alive], return_inverse=True)
@@ -85,12 +88,12 @@ def _twins(facets: Indices) -> Indices:
 def _collapse_edges(
     surface: _Surface,
     fixed: Mask,
+    sags: Floats,
     least_cosine: float,
     short: float,
     long: float,
     speck: float,
     fair_quality: float,
-    border_sag: float,
 ) -> None:
     """Merge the start of each short half-edge into its end. Removed ones get the start −1."""
     starts, twins = surface[2], surface[3]
@@ -101,7 +104,7 @@ def _collapse_edges(
         spokes = _fan(twins, edge)
         longest = np.inf if _length(surface, a, b) < speck else long
         if not (
-            _keeps_borders(surface, spokes, border_sag)
+            _keeps_borders(surface, spokes, sags[a])
             and _keeps_topology(starts, spokes, _fan(twins, twins[edge]))
             and _keeps_shapes(surface, spokes, least_cosine, longest, fair_quality)
         ):
@@ -116,7 +119,7 @@ def _collapse_edges(
 @kernel
 def _keeps_borders(surface: _Surface, spokes: Indices, sag: float) -> bool:
     """Whether the first spoke starts on no border, or runs along one that is straight enough."""
-    points, sizes, starts, twins, faces = surface
+    points, _, starts, twins, faces = surface
     borders, beyond = 0, -1
     for spoke in spokes:
         if faces[spoke // 3] != faces[twins[spoke] // 3]:
@@ -126,7 +129,7 @@ def _keeps_borders(surface: _Surface, spokes: Indices, sag: float) -> bool:
         return borders == 0
     a, b = starts[edge], starts[_next(edge)]
     area, chord = _normal(points, a, b, beyond), _span(points, b, beyond)
-    return _dot(area, area) <= (sag * sizes[a]) ** 2 * _dot(chord, chord)
+    return _dot(area, area) <= sag**2 * _dot(chord, chord)
 
 
 @kernel

@@ -153,7 +153,7 @@ def _last_or_best_feasible(comm: Comm, progress: Progress, latest: _Evaluation) 
 def _save(checkpointer: Checkpointer, progress: Progress, urgent: bool) -> None:
     """Offer a checkpoint, up to the last iteration that the budget has not influenced.
 
-    A run that is resumed with a higher budget then goes as if it had had that from the start.
+    A run that is resumed with a higher budget then owes nothing to the old one's end.
     """
     left = progress.stopping.iterations_left
     if left > 0:

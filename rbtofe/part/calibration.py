@@ -109,6 +109,7 @@ class Calibration(Stateful):
         "corrections": "_corrections",
         "recoveries": "_recoveries",
         "design": "_design",
+        "corrected_at": "_corrected_at",
     }
     scratch = ("part",)
 
@@ -124,6 +125,7 @@ class Calibration(Stateful):
         self._comm = model.structure.comm
         self._trials = 0
         self._agreed = False  # whether a trial has found the part near enough to its aim
+        self._corrected_at = -1  # the last iteration at which the nominal design changed a factor
         self._design = model.design
         responses = (response for limit in model.limits for response in limit.responses)
         is_linear = all(isinstance(response, LinearResponse) for response in responses)
@@ -193,12 +195,15 @@ class Calibration(Stateful):
         closely = self._is_loose and stopping.in_last_stage and not stopping.coarse
         interval = SETTINGS.last_interval if closely else SETTINGS.interval
         regular = progress.number % interval == 0 and not stopping.final
-        if closely and self._model.design.erodes and progress.number % interval == 1:
+        # A stage's first correction makes up for its sharper projection, and shows no false gain.
+        is_settled = stopping.stage_iterations > interval + 1
+        if closely and is_settled and self._corrected_at == progress.number - 1:
             stopping.stall_if_set_back(interval)
         if not (self._model.design.erodes and (final or regular)):
             return status
         if not self._match_nominal(analysis, stopping.in_last_stage, final or closely):
             return status
+        self._corrected_at = progress.number
         progress.optimizer.restart(1.0)
         return status if stopping.iterations_left + SETTINGS.interval < 0 else None
 
@@ -221,7 +226,7 @@ class Calibration(Stateful):
         """Within this, solves are only as exact as the steering towards a part needs."""
         structure = self._model.structure
         before = structure.solver.slack
-        if self._is_loose:
+        if self._is_loose and not structure.settings.is_rtol_stated:
             structure.solver.slack = max(1.0, SETTINGS.residual / structure.settings.rtol)
         try:
             yield

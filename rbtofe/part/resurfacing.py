@@ -38,6 +38,8 @@ class ResurfacingSettings:
             of splitting the facets that cross.
         gradation: The most that the size grows for each unit of distance.
         relaxation: The share of the way to the centre of its neighbours that a node goes.
+        region_sag: How far a collapse may move a region's border, over the region's area per length
+            of border. That keeps the area, which may carry a load, to about 0.5%.
         inner_size: Gmsh's size over the longest that is wanted, since its edges come out longer.
         volume_error: The share by which the cells may differ from the volume within the surface.
         flat: A cell of a lower quality, where a regular one has 1, fails the mesh.
@@ -47,6 +49,7 @@ class ResurfacingSettings:
     most_halvings: int = 5
     gradation: float = 0.7
     relaxation: float = 0.7
+    region_sag: float = 0.004
     inner_size: float = 0.8
     volume_error: float = 1e-6
     flat: float = 1e-3
@@ -121,12 +124,21 @@ def _uncrossed(contour: Contour, surface: Simplices) -> Simplices:
 
 
 def _coarsened(contour: Contour, surface: Simplices, sizes: Floats) -> Simplices:
-    """`coarsened`, which keeps the corners of the geometry's edges and of regions."""
+    """`coarsened`, which keeps the corners of the geometry's edges, and the regions."""
     borders, labels = seams_of(surface)
-    is_drawn: Mask = (labels % len(contour.shape.sides) > 0).all(axis=1)
+    faces = labels % len(contour.shape.sides)
+    is_drawn: Mask = (faces > 0).all(axis=1)
     fixed = np.zeros(len(sizes), bool)
     fixed[corners_of(surface.points, borders[is_drawn])] = True
-    return coarsened(surface, sizes, fixed)[0]
+    areas = np.bincount(
+        surface.faces, np.linalg.norm(area_vectors(surface.points, surface.facets), axis=1)
+    )
+    lengths = np.bincount(labels.ravel(), np.repeat(edge_lengths(surface.points, borders), 2))
+    within = faces[:, 0] == faces[:, 1]
+    widths = (areas[labels[within]] / lengths[labels[within]]).min(axis=1, keepdims=True)
+    sags = np.full(len(sizes), np.inf)
+    np.minimum.at(sags, borders[within], SETTINGS.region_sag * widths)
+    return coarsened(surface, sizes, fixed, sags)[0]
 
 
 def _relaxed(surface: Simplices, sizes: Floats) -> Floats:

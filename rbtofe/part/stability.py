@@ -30,6 +30,9 @@ _ROUNDING = 1e-3  # at the design point of a buckling limit itself the factor is
 # Below this factor a rough search is confirmed, and the part is solved again with its manufacturing
 # error. That would have to take over half of a wall's thickness to bring a higher factor down to 1.
 _FAR = 10
+# A rough search solves for the extremes of each load pattern. With up to so many patterns, no mix
+# of them is critical by a factor near `_FAR` in a mode that it has not seen.
+_FEW_PATTERNS = 4
 _ERROR_SHARES = (0.0, 0.5, 0.85, 1.0)  # of a reliability index; they lie about 30° apart
 _NEAR = 2  # no accepted mesh error, rough solve or turning pressure takes this factor down to 1
 
@@ -168,7 +171,9 @@ def _lowest(
     x = np.array([situation.x for situation in situations])
     stiffening = [each.modulus for each in situations] / response.modulus.positive(x)
     rough = response.value(analysis, x)
-    is_trusted = is_explored and analysis.modes[response.problem].unresolved * rough.min() < 1
+    modes = analysis.modes[response.problem]
+    is_covered = is_explored and len(modes.projections) <= _FEW_PATTERNS
+    is_trusted = is_covered and modes.unresolved * rough.min() < 1
     is_far = is_trusted & (stiffening * rough > _FAR)
     response.confirm(analysis, x[~part.mesh.comm.bcast(is_far)])
     values = part.mesh.comm.bcast(response.value(analysis, x))

@@ -209,7 +209,9 @@ class ModelBuilder:
             volumes = body.thickness * body.cells.volumes
             weight = SelfWeight(body.nodes, body.centres, volumes, directions, body.interpolation)
         options = {key.lstrip("-"): value for key, value in spec.solver.petsc.items()}
-        settings = SolverSettings(spec.solver.method, spec.solver.rtol, options)
+        settings = SolverSettings(
+            spec.solver.method, spec.solver.rtol, options, spec.solver.states_rtol
+        )
         arguments = (body, self._basis.vectors, settings, weight, recoveries, eigenproblems)
         return Continuum(*arguments) if truss is None else truss.structure(*arguments)
 

@@ -64,11 +64,14 @@ class _Axes:
 
 def convergence(name: str, values: Floats) -> str:
     """A column of the history against the iteration. A far start is left off the scale."""
-    later, numbers = values[len(values) // _EARLY_PART :], np.arange(1.0, len(values) + 1)
+    count, numbers = len(values), 1.0 + np.flatnonzero(np.isfinite(values))
+    if not len(values := values[np.isfinite(values)]):
+        return ""
+    later = values[len(values) // _EARLY_PART :]
     scale = _with_margins(values)
     if np.ptp(values) > _FAR_START * np.ptp(later) > _FAR_START * _LEAST_RANGE * abs(later[-1]):
         scale = (float(later.min() - 0.2 * np.ptp(later)), float(later.max() + np.ptp(later)))
-    axes = _Axes((0, len(values) + 1), scale)
+    axes = _Axes((0, count + 1), scale)
     whole = ((value, text) for value, text in _ticks(*axes.x) if value % 1 == 0)
     return axes.svg(("iteration", name), whole, _ticks(*scale), axes.line(numbers, values, "#345"))
 

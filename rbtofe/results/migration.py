@@ -84,6 +84,8 @@ def from_format_2(head: Head) -> Head:
     head["record"]["coarse_iterations"] = 0
     progress = head["state"]["dict"]["progress"]["dict"]
     progress["stopping"]["dict"] |= {"merits": _MISSING, "coarse": _MISSING}
+    if calibration := head["state"]["dict"]["calibration"]:
+        calibration["dict"]["corrected_at"] = _MISSING
     mma = progress["optimizer"]["dict"].get("mma", {}).get("dict", {})
     if "secant" in mma:
         # It held the sizes of the gradients' negative parts, which are all that MMA reads of them.

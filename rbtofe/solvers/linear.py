@@ -63,11 +63,15 @@ SETTINGS = StrategySettings()
 
 @dataclass(frozen=True)
 class SolverSettings:
-    """The choice of solver, its relative residual, and PETSc options that override ours."""
+    """The choice of solver, its relative residual, and PETSc options that override ours.
+
+    A residual that the user has stated is never loosened.
+    """
 
     method: str = "auto"
     rtol: float = 1e-5
     petsc: Mapping[str, object] = field(default_factory=dict)
+    is_rtol_stated: bool = False
 
 
 def _most_direct_unknowns(system: LinearSystem) -> float:

@@ -29,7 +29,7 @@ def test_the_gradients_of_the_eroded_and_the_dilated_design(build, stage):
         state, term = both(x)
         return state.flexibility[0, 0] + term.value
 
-    assert gradient_error(value, x, way, slope, step=1e-4) < 1e-6
+    assert gradient_error(value, x, way, slope, step=1e-3) < 1e-6
 
 
 @pytest.mark.parametrize(("cells", "carries"), [(4, False), (6, False), (11, True)])

@@ -1,5 +1,7 @@
 """The fresh mesh of a cut solid, and the spline that it lies on."""
 
+from types import SimpleNamespace
+
 from mpi4py import MPI
 
 import numpy as np
@@ -9,11 +11,12 @@ from scipy import ndimage, spatial
 from rbtofe.geometry.intersections import crossing_facets
 from rbtofe.geometry.mesh_shape import shape_of_mesh
 from rbtofe.geometry.selecting import select
-from rbtofe.geometry.simplices import area_vectors, measures
+from rbtofe.geometry.simplices import Simplices, area_vectors, measures
 from rbtofe.geometry.sources import create_box
 from rbtofe.part.contour import Contour, qualities
 from rbtofe.part.level_set import LevelSet, _spline
 from rbtofe.part.meshing import RegionLayout, cut_part
+from rbtofe.part.resurfacing import _coarsened
 
 
 def test_the_compiled_spline_equals_scipys():
@@ -67,3 +70,24 @@ def test_either_mesher_keeps_a_tube_and_a_patch_on_its_end(monkeypatch, failing)
     assert mesh.points[loaded][..., 2].min() == pytest.approx(8, abs=0.05)
     assert not crossing_facets(mesh.points, mesh.facets).any()
     assert qualities(mesh.points, mesh.cells).min() > 0.02
+
+
+@pytest.mark.parametrize("radius", [0.5, 1, 2])
+def test_a_round_patch_keeps_its_area_among_large_facets(radius):
+    turns = np.linspace(0, 2 * np.pi, 64, endpoint=False)
+    circle = np.column_stack([np.cos(turns), np.sin(turns), 0 * turns])
+    points = np.vstack([radius * circle, [[0, 0, 0], [0, 0, -3]], 2 * radius * circle])
+    ring, after = np.arange(64), np.roll(np.arange(64), -1)
+    groups = (
+        (ring, after, 64 + 0 * ring),
+        (ring, 66 + ring, 66 + after),
+        (ring, 66 + after, after),
+        (66 + after, 66 + ring, 65 + 0 * ring),
+    )
+    facets = np.vstack([np.column_stack(corners) for corners in groups])
+    cone = Simplices.surface(points, facets, np.repeat([4, 1, 1, 2], 64))
+    contour = SimpleNamespace(shape=SimpleNamespace(sides=range(3)))
+    coarse = _coarsened(contour, cone, np.full(len(points), 2.2))
+    assert len(coarse.points) < len(points)
+    area = area_vectors(coarse.points, coarse.facets[coarse.faces == 4])[:, 2].sum()
+    assert area == pytest.approx(np.pi * radius**2, rel=0.007)

@@ -394,8 +394,8 @@ def test_a_factor_far_from_1_comes_from_the_rough_search_alone(monkeypatch):
     monkeypatch.setattr("rbtofe.structures.modes.Modes.confirm", None)
     limit = {"stiff": STIFF["stiff"] | {"pf": 0.01}}
     summary = assess(column(limit=limit, random={"F": normal(0.1, 0.05)}), {"load[0].scale": "F"})
-    factor = EULER / stats.norm(0.1, 0.05).isf(0.01)
-    assert summary["fitted"]["buckling_factor"] == pytest.approx(factor, rel=0.01)
+    # No likely load reaches the limit, so the factor is that at the mean.
+    assert summary["fitted"]["buckling_factor"] == pytest.approx(EULER / 0.1, rel=0.01)
 
 
 def test_a_part_is_not_met_if_it_buckles_under_likely_loads_that_no_limit_points_to():

@@ -67,3 +67,8 @@ def test_a_history_passes_its_ticks_at_their_values():
     assert [float(point.split(",")[1]) for point in points] == pytest.approx(
         [rows["30"], rows["20"], rows["10"]]
     )
+
+
+def test_a_chart_leaves_out_what_is_not_finite():
+    ElementTree.fromstring(charts.convergence("volume", np.array([np.nan, 2, 1, np.inf])))
+    assert charts.convergence("volume", np.array([np.nan])) == ""

@@ -54,7 +54,7 @@ def test_the_cycle_is_symmetric_and_positive_and_takes_fewer_steps_than_jacobis(
         level.assemble(np.ones(len(elements.cell_nodes)))
         level.prepare()
         level.precondition(forces, cycled)
-        steps.append(conjugate_gradients(WORLD, level, forces, solution, 1e-8, 200))
+        steps.append(conjugate_gradients(level, forces, solution, 1e-8, 200))
         level.destroy()
     works = WORLD.allreduce(forces @ cycled.T)
     assert works == pytest.approx(works.T, abs=1e-5 * works.max())
