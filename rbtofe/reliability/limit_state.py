@@ -97,6 +97,13 @@ class LimitState:
         """The evaluations that the budget still allows."""
         return self.budget - self.evaluations
 
+    def affordable(self, most: int) -> int:
+        """The size of a batch of samples: up to `most`, and half of what the budget allows.
+
+        The other half is for the halvings at its NaNs. A batch that runs out in those is lost.
+        """
+        return int(np.clip(self.remaining / 2, 1, most))
+
     @contextmanager
     def spending(self, share: float) -> Iterator[None]:
         """Allow a block of code only a share of what remains of the budget."""

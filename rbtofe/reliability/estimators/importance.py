@@ -179,16 +179,17 @@ def _sample(
     allowed_error = STANDARD_ERROR
     fewest = SETTINGS.fewest_batches * BATCH
     while count < max_samples and (error > allowed_error or count < fewest):
-        u = mixture.draw(int(min(BATCH, max_samples - count, max(limit_state.remaining, 1))), rng)
+        u = mixture.draw(limit_state.affordable(min(BATCH, max_samples - count)), rng)
         try:
             rare_side = u[(limit_state(u) <= 0) == (side > 0)]
         except BudgetError:
             break
         log_weights = mixture.log_weights(rare_side)
         count += len(u)
-        hits += len(rare_side)
         if len(rare_side):
-            last_hits = (rare_side, log_weights)
+            if not hits or len(u) == BATCH:  # the last batches of a budget are tiny
+                kept_hits = (rare_side, log_weights)
+            hits += len(rare_side)
             log_sum = np.logaddexp(log_sum, special.logsumexp(log_weights))
             log_squares = np.logaddexp(log_squares, special.logsumexp(2 * log_weights))
             error = np.sqrt(max(np.exp(log_squares - 2 * log_sum) - 1 / count, 0))
@@ -206,7 +207,7 @@ def _sample(
         converged=converged,
         samples=count,
         message="" if converged else f"{count} samples leave a standard error of {error:.0%}",
-        importance=limit_state.variables.shares(*last_hits),
+        importance=limit_state.variables.shares(*kept_hits),
     )
     if rare < 1e-300:  # the probability underflows, but its logarithm does not
         result = replace(result, beta=float(-side * special.ndtri_exp(log_sum - np.log(count))))

@@ -38,7 +38,6 @@ class LineSettings:
         longest_step: Towards a root that has no bracket yet.
         most_steps: Halving a bracket of the longest step reaches the tolerance within these.
         reach: Of a line to either side of its likely root. Nothing beyond it changes P.
-        deep_share: Of a line's probability, beyond the point that tests whether it still fails.
         fewest_lines: For a converged result. Fewer say too little about their own scatter.
         stopping_lines: The fewest before the sampling may stop with budget to spare.
         standard_error: The relative one at which it stops.
@@ -57,7 +56,6 @@ class LineSettings:
     longest_step: float = 3.0
     most_steps: int = 14
     reach: float = 7.0
-    deep_share: float = 0.005
     fewest_lines: int = 24
     stopping_lines: int = 200
     standard_error: float = 0.005
@@ -174,7 +172,6 @@ class _Sampler:
         self.log_model = float(special.logsumexp(logs) - np.log(len(logs)))
         self._model_variance = float(np.exp(logs - self.log_model).var() / len(logs))
         self._highest = SETTINGS.reach - float(special.ndtri_exp(min(self.log_model, -1)))
-        self._leaves = False  # whether a line has been seen to leave the failure region again
         self._before = limit_state.evaluations
         self.terms = np.empty((2, 0))
 
@@ -196,24 +193,12 @@ class _Sampler:
                 self._add(int(np.clip(limit_state.remaining / cost / 2, 1, most)))
 
     def _add(self, count: int) -> None:
-        """Follow more lines. If lines leave the region, a random point beyond each root decides."""
+        """Follow more lines. A line can leave the region, so a random point past its root decides."""
         lines = draw_lines(self._survey.regions, count, self._rng)
         heights = find_heights(self._limit_state, self._survey.side, lines, self._highest)
         terms = np.exp([lines.log_terms(h) - self.log_model for h in (heights, lines.predicted)])
-        if not self.count:
-            shares = np.full(count, SETTINGS.deep_share)
-            self._leaves = self._is_bounded() or bool(self._is_safe(lines, heights, shares).any())
-        if self._leaves:
-            terms[0, self._is_safe(lines, heights, self._rng.random(count))] = 0
+        terms[0, self._is_safe(lines, heights, self._rng.random(count))] = 0
         self.terms = np.hstack([self.terms, terms])
-
-    def _is_bounded(self) -> bool:
-        """Whether the axis of some region leaves it again."""
-        regions = self._survey.regions
-        logs = special.log_ndtr([-region.distance for region in regions])
-        depths = -special.ndtri_exp(logs + np.log(SETTINGS.deep_share))
-        points = depths[:, None] * np.array([region.normal for region in regions])
-        return bool(np.any((self._limit_state(points) > 0) == (self._survey.side > 0)))
 
     def _is_safe(self, lines: Lines, heights: Floats, shares: Floats) -> Mask:
         """Whether each line is safe where a given share of its probability lies beyond."""

@@ -7,7 +7,7 @@ import scipy
 from scipy import special
 
 from rbtofe.common.arrays import Floats
-from rbtofe.reliability.limit_state import LimitState
+from rbtofe.reliability.limit_state import BudgetError, LimitState
 from rbtofe.reliability.result import Estimate, from_rarer_side
 
 STANDARD_ERROR = 0.0025  # relative; sampling stops once its 95% interval is P ± 0.5%
@@ -63,15 +63,19 @@ def monte_carlo(
     """
     rng = np.random.default_rng([seed, 2])
     tally = Tally(limit_state)
-    max_samples = max(1, int(min(max_samples, limit_state.remaining)))
     while tally.count < max_samples:
-        count = min(BATCH, max_samples - tally.count)
+        count = limit_state.affordable(min(BATCH, max_samples - tally.count))
         if latin:
             cube = scipy.stats.qmc.LatinHypercube(limit_state.size, rng=rng).random(count)
             u = special.ndtri(np.clip(cube, 1e-17, 1 - 1e-16))
         else:
             u = rng.standard_normal((count, limit_state.size))
-        tally.add(u, limit_state(u))
+        try:
+            tally.add(u, limit_state(u))
+        except BudgetError:
+            if not tally.count:
+                raise
+            break
         if tally.failures * STANDARD_ERROR**2 > 1 - tally.failures / tally.count:
             break
     return tally.estimate("latin-hypercube" if latin else "monte-carlo")
