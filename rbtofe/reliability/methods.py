@@ -23,8 +23,8 @@ from rbtofe.reliability.estimators.sorm import FORMULAS, second_order
 from rbtofe.reliability.estimators.subset import subset_simulation
 from rbtofe.reliability.limit_state import BudgetError, LimitState, LimitStateFunction
 from rbtofe.reliability.nataf import RandomVector
-from rbtofe.reliability.paraboloids import Survey
 from rbtofe.reliability.result import Estimate
+from rbtofe.reliability.survey import Survey
 from rbtofe.reliability.undefined import require_defined_as_seen
 
 _SECOND_ORDER = ("sorm", *(f"sorm-{formula}" for formula in FORMULAS))

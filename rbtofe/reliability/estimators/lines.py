@@ -19,8 +19,9 @@ from rbtofe.common.arrays import Floats, Mask
 from rbtofe.reliability.estimators.monte_carlo import monte_carlo
 from rbtofe.reliability.estimators.subset import subset_simulation
 from rbtofe.reliability.limit_state import BudgetError, LimitState
-from rbtofe.reliability.paraboloids import Paraboloid, Survey
+from rbtofe.reliability.paraboloids import Paraboloid
 from rbtofe.reliability.result import Estimate, from_rarer_side
+from rbtofe.reliability.survey import Survey
 
 
 @dataclass(frozen=True)
