@@ -3,6 +3,7 @@
 Rays cannot cover so many directions. Two kinds of failing points show the regions in their place.
 Subset simulation follows g downhill. Scouts, which are normal samples with a larger deviation, need
 no slope: they reach any half-space, in any number of variables, however g hides it near the origin.
+A narrower region is reached from scouts that are safe, but less so than the known regions predict.
 Markov chains carry each point to the likely part of its region. If the proposal neglects it there,
 the region gets a Gaussian: from g's tangent plane, from its quadratic, or else from more chains.
 """
@@ -18,6 +19,7 @@ from rbtofe.reliability.design_points import DesignPoint
 from rbtofe.reliability.estimators.subset import SETTINGS as SUBSET
 from rbtofe.reliability.estimators.subset import run_levels
 from rbtofe.reliability.limit_state import BudgetError, LimitState
+from rbtofe.reliability.masked import KnownModes
 from rbtofe.reliability.regions import Region, RegionMixture
 
 
@@ -28,6 +30,11 @@ class ExplorationSettings:
     Attributes:
         level_samples: Of each level of the subset simulation.
         scouts: In each round.
+        fewest_scouts: Under any budget. About six of them lie in a half-space with 1% of the
+            probability.
+        masked_scouts: Those that look for a masked mode. They start no chains, and so cost little.
+        leads: The most of these that are followed.
+        planes: The likeliest regions, whose tangent planes predict g for that.
         least_deviation: Of a scout. Narrow ones find a region that closes about the origin.
         scout_index: The widest scouts see a half-space at the distance β as one at this distance.
         chains: Those from subset simulation, and as many from each round's scouts.
@@ -57,6 +64,10 @@ class ExplorationSettings:
 
     level_samples: int = 4000
     scouts: int = 10_000
+    fewest_scouts: int = 500
+    masked_scouts: int = 30_000
+    leads: int = 8
+    planes: int = 30
     least_deviation: float = 0.5
     scout_index: float = 1.6
     chains: int = 400
@@ -144,7 +155,8 @@ class Exploration:
         for number in range(1, most + 1):
             heaviest, square = self._pilot()
             if not self.is_complete:
-                pool = np.concatenate([pool, self._scout(self.mixture.log_probability)])
+                scouts = self._scout(self.mixture.log_probability)
+                pool = np.concatenate([pool, scouts, self._unmask()])
             gain = self._cover(np.concatenate([pool, heaviest]))
             # A region that gains little was being sampled already, if not well.
             self.is_complete = gain < 1
@@ -189,7 +201,7 @@ class Exploration:
         """
         index = -float(special.ndtri_exp(min(log_pf, -1)))
         widest = max(2.0, (index + 1) / SETTINGS.scout_index)
-        count = self._scaled(SETTINGS.scouts)
+        count = max(self._scaled(SETTINGS.scouts), SETTINGS.fewest_scouts)
         deviations = self._rng.uniform(SETTINGS.least_deviation, widest, (count, 1))
         u = deviations * self._rng.standard_normal((count, self._size))
         values = self._margin(u)
@@ -199,6 +211,22 @@ class Exploration:
         if self.mixture is not None and len(u):
             chosen.append(np.argsort(-self.mixture.log_weights(u))[: 2 * quarter])
         return self._relax(u[np.unique(np.concatenate(chosen))])
+
+    def _unmask(self) -> Floats:
+        """Failing points of the modes that the mixture's regions mask, after their chains."""
+        assert self.mixture is not None
+        g, side = self._limit_state, self._side
+        regions = sorted(self.mixture.regions, key=lambda region: -region.log_probability)
+        centres = np.array([region.centre for region in regions[: SETTINGS.planes]])
+        gradients = side * np.array([g.gradient(centre) for centre in centres])
+        sloped = np.linalg.norm(gradients, axis=1) > 0
+        if not sloped.any():
+            return centres[:0]
+        centres, gradients = centres[sloped], gradients[sloped]
+        offsets = side * g(centres) - np.sum(centres * gradients, axis=1)
+        modes = KnownModes(g, side, gradients, lambda u: np.min(u @ gradients.T + offsets, axis=1))
+        scouts, leads = self._scaled(SETTINGS.masked_scouts), self._scaled(SETTINGS.leads)
+        return self._relax(modes.unmask(scouts, leads, self._rng))
 
     def _relax(self, u: Floats) -> Floats:
         """The ends of chains that keep the standard normal density within the failure region.

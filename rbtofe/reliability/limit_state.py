@@ -130,6 +130,10 @@ class LimitState:
             values[undefined] = self._last_defined(x[undefined])
         return values
 
+    def probe(self, u: Floats) -> Floats:
+        """The values at points u, NaNs included, for a search that only passes those by."""
+        return self._evaluate(self.variables.to_physical(u))
+
     def is_undefined(self, x: Floats) -> Mask:
         """Whether g is NaN at each of the points x."""
         return np.isnan(self._evaluate(x))

@@ -34,9 +34,14 @@ METHODS = ("auto", "form", *_SECOND_ORDER, "sml", "importance", *_WITHOUT_SEARCH
 BY_COMPONENT = ("form", *_SECOND_ORDER, "sml")
 # These approximate the limit state, and so claim nothing that true samples should correct.
 APPROXIMATE = (*BY_COMPONENT, "mvfosm")
+# Under a budget, these count only the failure regions that their scouts find.
+_WITH_SCOUTS = ("auto", "importance", *BY_COMPONENT)
 # Two estimates agree within this factor, which leaves room for intervals that are a little narrow.
 _AGREEMENT = 1.02
-_UNSEEN_REGIONS = "on so small a budget, a small and isolated failure region can go unseen"
+_UNSEEN_REGIONS = (
+    "on so small a budget, a failure region that holds no half-space (a closed one, a bowl or a "
+    "corner) can go unseen, however likely it is, if g shows no slope towards it"
+)
 
 
 @dataclass(frozen=True)
@@ -111,6 +116,8 @@ def estimate(
             result = _search_and_apply(g, method, seed, max_iterations, max_samples)
     except BudgetError:
         return without_result(method, g)
+    if method in _WITH_SCOUTS and g.budget < SETTINGS.least_sampling_budget:
+        result = result.noting(_UNSEEN_REGIONS)
     if g.ran_out or g.remaining < 1:
         result = result.noting("the budget of evaluations ran out")
     return replace(checked_for_nan(g, result), evaluations=g.evaluations)
@@ -149,9 +156,12 @@ def _search_and_apply(
         survey = Survey(limit_state, iterations, seed)
         survey.run()
         if method == "auto":
-            result = line_sampling(limit_state, survey, seed, max_samples).noting(_UNSEEN_REGIONS)
+            result = line_sampling(limit_state, survey, seed, max_samples)
             return _with_design_points(result, limit_state, survey.design_points)
+        survey.leave_saddles()
         result = apply_method(limit_state, method, survey.design_points, seed)
+        if any(region.is_on_ring for region in survey.regions):
+            result = result.doubted("the design points form a ring, so their number is arbitrary")
         return result.doubted(survey.doubt) if survey.doubt else result
     if method in ("auto", "importance"):  # these can do without design points
         with suppress(BudgetError), limit_state.spending(SETTINGS.search_share):

@@ -27,12 +27,15 @@ class ParaboloidSettings:
         kink: If g bends by this share of its change across the surface, a mode of another scale
             takes over in front. The differences are then taken behind the surface.
         curvature_error: The relative one that a point's gap allows for.
+        saddle: A saddle has some 1 + b κ this far below zero. On a ring it is zero, up to the
+            error of the search.
     """
 
     curvature_step: float = 0.5
     curvature_share: float = 0.4
     kink: float = 0.5
     curvature_error: float = 0.2
+    saddle: float = 0.01
 
 
 SETTINGS = ParaboloidSettings()
@@ -65,6 +68,16 @@ class Paraboloid:
         t = u @ self.axes
         doubt = SETTINGS.curvature_error * t**2 @ np.abs(self.curvatures) / 2
         return self.height(t) - u @ self.normal - doubt
+
+    def descent(self) -> Floats | None:
+        """If the point is a saddle, the axis along which the surface comes nearer to the origin."""
+        terms = 1 + self.distance * self.curvatures
+        return self.axes[:, terms.argmin()] if terms.min(initial=1) < -SETTINGS.saddle else None
+
+    @property
+    def is_on_ring(self) -> bool:
+        """Whether the surface keeps its distance from the origin along some axis."""
+        return bool(np.any(np.abs(1 + self.distance * self.curvatures) <= SETTINGS.saddle))
 
     def complement(self) -> "Paraboloid":
         """The other side of the same surface."""

@@ -8,6 +8,7 @@ from scipy import special
 from rbtofe.common.arrays import Floats, Mask
 from rbtofe.reliability.design_points import DesignPoint, search_design_point
 from rbtofe.reliability.limit_state import BudgetError, LimitState
+from rbtofe.reliability.masked import KnownModes
 from rbtofe.reliability.paraboloids import Paraboloid, fit_paraboloid
 
 
@@ -27,12 +28,15 @@ class SurveySettings:
         scout_batch: The scouts between two judgements.
         scout_share: Of what remains after the first region, the most that is spent on scouts.
         near_scouts: The most, of what the far ones leave of that share.
-        near_deviation: Their largest, over the rivals' distance.
+        masked_share: Of those, the ones that look for a masked mode instead.
+        most_leads: Of these, that are followed in a round.
+        near_deviation: The near scouts' largest, over the rivals' distance.
         halvings: Of the way from a failing scout to the origin, before a search.
         missed_shares: Of the rivals that no safe scout lies in: that at which scouting stops, and
             the most with which it counts as done.
         clearance: Of a scout from a known region.
         most_repeats: Searches in a row that lead to no new region.
+        most_saddles: That are left for the design points beside them.
         same_point: A search that comes this near to a known design point is on its way there.
     """
 
@@ -47,11 +51,14 @@ class SurveySettings:
     scout_batch: int = 8
     scout_share: float = 0.6
     near_scouts: int = 30_000
+    masked_share: float = 0.5
+    most_leads: int = 1
     near_deviation: float = 0.7
     halvings: int = 5
     missed_shares: tuple[float, float] = (0.002, 0.05)
     clearance: float = 0.2
     most_repeats: int = 3
+    most_saddles: int = 8
     same_point: float = 0.7
 
 
@@ -62,7 +69,8 @@ class Survey:
     """Finds a first region by a search from the origin, and further ones by scouts.
 
     A scout is one evaluation far out, where the known regions predict no failure. If it fails, a
-    search starts there. If not, it rules out every half-space that it lies in.
+    search starts there. If not, it rules out every half-space that it lies in. Narrower regions are
+    looked for by near scouts, and where g falls short of the known regions' prediction.
 
     Attributes:
         side: 1 if the regions are those of g ≤ 0, and −1 if they are those of g > 0.
@@ -84,7 +92,7 @@ class Survey:
     @property
     def design_points(self) -> list[DesignPoint]:
         """Those of the regions, nearest first, without the saddles."""
-        minima = [r.point for r in self.regions if (1 + r.distance * r.curvatures > 0).all()]
+        minima = [r.point for r in self.regions if r.descent() is None]
         return sorted(minima, key=lambda point: abs(point.beta))
 
     @property
@@ -92,6 +100,8 @@ class Survey:
         """Why a failure region may have been missed, if there is a reason."""
         if self.has_unexplained:
             return "there seem to be more failure regions than were found"
+        if not all(region.point.converged for region in self.regions):
+            return "a search for a design point did not converge"
         return "" if self.is_complete else "the search for further failure regions was cut short"
 
     def run(self) -> None:
@@ -99,6 +109,23 @@ class Survey:
         self._limit_state.is_costly = True
         with self._limit_state.spending(SETTINGS.share):
             self._run()
+
+    def leave_saddles(self) -> None:
+        """Replace each region about a saddle by those of the design points to both sides of it.
+
+        Lines do without this, since one paraboloid describes both sides, or a whole ring.
+        """
+        try:
+            for _ in range(SETTINGS.most_saddles):
+                for number, region in enumerate(self.regions):
+                    if (axis := region.descent()) is not None:
+                        del self.regions[number]
+                        found = [self._search(region.point.u + sign * axis) for sign in (1, -1)]
+                        self.has_unexplained |= not all(found)
+                        break
+        except BudgetError:
+            self.is_complete = False
+        self.has_unexplained |= len(self.design_points) < len(self.regions)
 
     def _run(self) -> None:
         try:
@@ -109,8 +136,11 @@ class Survey:
             if self.regions and self.regions[0].height(np.ones(size - 1)) < 0:
                 self.side, self.regions = -self.side, [self.regions[0].complement()]
             missed, allowance = self._scout_far(SETTINGS.scout_share * self._limit_state.remaining)
-            self._scout_near(allowance)
+            count = int(np.clip(allowance, 0, SETTINGS.near_scouts))
+            masked = int(SETTINGS.masked_share * count)
+            self._scout_near(count - masked)
             self._follow(SETTINGS.most_repeats)
+            self._unmask(masked)
             self.is_complete = missed <= SETTINGS.missed_shares[1]
         except BudgetError:
             if not self._repeats and self._gap(self._suspects).max(initial=0):
@@ -203,11 +233,26 @@ class Survey:
             if missed <= SETTINGS.missed_shares[0] or allowance < SETTINGS.scout_batch:
                 return missed, allowance
 
-    def _scout_near(self, allowance: float) -> None:
+    def _scout_near(self, count: int) -> None:
         """Look for bounded regions, which far scouts overshoot, by wide normal samples."""
-        count = int(np.clip(allowance, 0, SETTINGS.near_scouts))
         widest = max(1.0, SETTINGS.near_deviation * self._rival_distance())
         deviations = widest ** self._rng.random((count, 1))
         scouts = deviations * self._rng.standard_normal((count, self._limit_state.size))
         if len(scouts := scouts[self._gap(scouts) > SETTINGS.clearance]):
             self._suspects = np.vstack([self._suspects, scouts[self._fails(scouts)]])
+
+    def _unmask(self, scouts: int) -> None:
+        """Look for masked modes until none is new. Each round has half the last one's scouts."""
+        known = 0
+        while len(self.regions) > known:
+            known = len(self.regions)
+            gradients = self.side * np.array([region.point.gradient for region in self.regions])
+            modes = KnownModes(self._limit_state, self.side, gradients, self._predict)
+            failing = modes.unmask(scouts, SETTINGS.most_leads, self._rng)
+            self._suspects, self._repeats = failing[self._gap(failing) > SETTINGS.clearance], 0
+            self._follow(SETTINGS.most_repeats)
+            scouts //= 2
+
+    def _predict(self, u: Floats) -> Floats:
+        """The value of side · g by the known regions, on the low side."""
+        return np.min([np.linalg.norm(r.point.gradient) * r.gap(u) for r in self.regions], axis=0)

@@ -88,6 +88,79 @@ def test_what_it_cannot_resolve_is_not_converged(g, size, exact):
     assert covers(result, exact)
 
 
+def test_a_safe_gap_on_a_line_is_no_failure():
+    def g(x):
+        return np.minimum(np.abs(x[:, 1] - 2.95) - 0.15, 3.8 - x[:, 1])
+
+    result = estimate(g, standard(3), max_evaluations=2000)
+    assert result.converged
+    assert result.pf == pytest.approx(tail(2.8) - tail(3.1) + tail(3.8), rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_it_finds_a_bowl_that_a_plane_masks(seed):
+    def g(x):
+        return np.minimum(3.2 - x[:, 0], 3 * (2.6 + 0.15 * np.sum(x[:, 2:] ** 2, axis=1) - x[:, 1]))
+
+    result = estimate(g, standard(10), seed=seed, max_evaluations=3000)
+    assert result.converged
+    assert result.pf == pytest.approx(9.93e-4, rel=0.03)  # by quadrature
+
+
+@pytest.mark.parametrize("seed", [0, 10, 14])
+def test_a_corner_that_a_plane_masks_is_counted_or_doubted(seed):
+    def g(x):
+        return np.minimum(3.2 - x[:, 0], 3 * (1.8 - x[:, 1:3].min(axis=1)))
+
+    result = estimate(g, standard(6), seed=seed, max_evaluations=2000)
+    assert not result.converged or covers(result, tail(3.2) + tail(1.8) ** 2)
+
+
+@pytest.mark.parametrize("scale", [5, 1000])
+def test_importance_sampling_keeps_enough_scouts_for_a_second_plane(scale):
+    def g(x):
+        return np.minimum(4 - x[:, 0], scale * (4 - x[:, 1]))
+
+    for seed in (2, 6, 8):
+        result = estimate(g, standard(5), "importance", seed, max_evaluations=8000)
+        assert result.pf == pytest.approx(2 * tail(4), rel=0.2)
+
+
+@pytest.mark.parametrize("method", ["auto", "form", "sorm", "sml", "importance"])
+def test_methods_that_scout_say_what_they_can_miss(method):
+    assert "can go unseen" in estimate(bowl, standard(2), method, max_evaluations=5000).message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_form_goes_on_from_a_saddle(seed):
+    def g(x):
+        return 3 - x[:, 0] - 0.3 * x[:, 1] ** 2
+
+    result = estimate(g, standard(2), "form", seed, max_evaluations=1000)
+    assert result.converged
+    assert result.pf == pytest.approx(2 * tail(np.sqrt(65) / 3), rel=0.01)
+
+
+def test_form_doubts_a_ring_about_a_saddle():
+    def g(x):
+        return 3 - x[:, 0] - 0.3 * np.sum(x[:, 1:] ** 2, axis=1)
+
+    result = estimate(g, standard(4), "form", max_evaluations=3000)
+    assert not result.converged
+    assert "ring" in result.message
+
+
+@pytest.mark.parametrize("method", ["monte-carlo", "latin-hypercube"])
+def test_samples_leave_room_for_the_halvings_at_a_nan(method):
+    def g(x):
+        return np.sqrt(x[:, 0] + 3.9) - 1.6
+
+    for seed in range(3):
+        result = estimate(g, standard(1), method, seed, max_evaluations=20_000)
+        assert result.samples > 19_800
+        assert result.pf == pytest.approx(tail(1.34), rel=0.07)
+
+
 def test_a_large_one_goes_to_importance_sampling():
     result = estimate(lambda x: 2 - x.min(axis=1), standard(3), max_evaluations=200_000)
     assert (result.converged, result.method) == (True, "importance")

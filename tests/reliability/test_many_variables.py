@@ -101,6 +101,17 @@ def test_intervals_cover_the_exact_value(case):
     assert covered >= 34
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_auto_finds_a_bowl_that_a_plane_masks(seed):
+    def g(x):
+        return np.minimum(4.71 - x[:, 0], 3 * (3 + 0.15 * np.sum(x[:, 2:] ** 2, axis=1) - x[:, 1]))
+
+    bowl = stats.chi2(18).expect(lambda square: tail(3 + 0.15 * square))
+    result = estimate(g, standard(20), seed=seed, max_samples=20_000)
+    assert result.converged
+    assert result.pf == pytest.approx(either(tail(4.71), bowl), rel=0.05)
+
+
 def test_form_and_sorm_find_both_design_points_and_not_the_saddle():
     result = estimate(lambda x: 3 - x[:, 1] - 0.25 * x[:, 0] ** 2, standard(14), "sorm-breitung")
     assert sorted(result.design_points[:, 0]) == pytest.approx([-2, 2], abs=1e-6)

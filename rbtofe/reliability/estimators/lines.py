@@ -194,7 +194,7 @@ class _Sampler:
                 self._add(int(np.clip(limit_state.remaining / cost / 2, 1, most)))
 
     def _add(self, count: int) -> None:
-        """Follow more lines. A line can leave the region, so a random point past its root decides."""
+        """Follow more lines. One can leave its region, so a random point past its root decides."""
         lines = draw_lines(self._survey.regions, count, self._rng)
         heights = find_heights(self._limit_state, self._survey.side, lines, self._highest)
         terms = np.exp([lines.log_terms(h) - self.log_model for h in (heights, lines.predicted)])
@@ -262,8 +262,6 @@ def _summarize(sampler: _Sampler, survey: Survey) -> Estimate:
         doubts.append(f"only {sampler.count} lines were sampled")
     elif not error <= SETTINGS.converged_error or not ratio:
         doubts.append(f"{sampler.count} lines leave a standard error of {error:.0%}")
-    if not all(region.point.converged for region in survey.regions):
-        doubts.append("a search for a design point did not converge")
     if survey.doubt:
         doubts.append(survey.doubt)
     return from_rarer_side(
