@@ -115,5 +115,5 @@ class KnownModes:
 
     def _advance(self, u: Floats, behind: Floats) -> Floats:
         """A failing point without as much of its depth behind the origin as it can lose."""
-        trials = u - np.outer([1, 0.75, 0.5], max(u @ behind, 0) * behind)
+        trials = u - np.outer([1, 0.75, 0.5], max(float(u @ behind), 0) * behind)
         return np.vstack([trials[self.side * self.limit_state.probe(trials) <= 0], u])[0]

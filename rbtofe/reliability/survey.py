@@ -82,7 +82,7 @@ class Survey:
     def __init__(self, limit_state: LimitState, iterations: int, seed: int) -> None:
         self._limit_state, self._rng = limit_state, np.random.default_rng([seed, 13])
         self._iterations = min(iterations, SETTINGS.most_iterations)
-        self._suspects = np.empty((0, limit_state.size))  # the failing scouts
+        self._suspects: Floats = np.empty((0, limit_state.size))  # the failing scouts
         self._repeats = 0
         self.has_unexplained = False
         self.side = 1.0

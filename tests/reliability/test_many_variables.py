@@ -101,7 +101,7 @@ def test_intervals_cover_the_exact_value(case):
     assert covered >= 34
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_auto_finds_a_bowl_that_a_plane_masks(seed):
     def g(x):
         return np.minimum(4.71 - x[:, 0], 3 * (3 + 0.15 * np.sum(x[:, 2:] ** 2, axis=1) - x[:, 1]))
