@@ -35,6 +35,7 @@ def test_the_files_hold_the_design_even_without_opengl(cell_type, folder, no_ope
     overrides = {
         "optimize.max_iterations": 2,
         "design.initial": 0.9,
+        "output.part": True,
         "limit": {"a": {"response": "compliance", "max": 200}},
     }
     problem = rbtofe.load(everything_random(cell_type), overrides | {"correlation": None})
