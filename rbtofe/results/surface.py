@@ -258,7 +258,8 @@ def _extrude(points: Floats, triangles: Indices, thickness: float) -> Surface:
     count = len(points)
     starts = triangles.ravel()
     ends = np.roll(triangles, -1, axis=1).ravel()
-    rim = ~np.isin(starts * count + ends, ends * count + starts)
+    keys, reversed_keys = starts * count + ends, np.sort(ends * count + starts)
+    rim = reversed_keys.take(np.searchsorted(reversed_keys, keys), mode="clip") != keys
     a, b = starts[rim], ends[rim]
     walls = np.column_stack([a, b, b + count, a, b + count, a + count]).reshape(-1, 3)
     top = points + np.array([0, 0, thickness])

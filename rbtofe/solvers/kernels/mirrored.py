@@ -80,16 +80,17 @@ def subtract_product(
 ) -> None:
     """Subtract Σ s_e k x_e over the `chosen` cells from y. The table has the precision of x.
 
-    The cells go in pairs from the two halves of the list, which seldom share a node.
+    The cells go in pairs from the two halves of the list, which seldom share a node. Each
+    load has a pass of its own, since the processor cannot prefetch for several at once.
     """
     half = (len(chosen) + 1) // 2
-    for place in range(half):
-        other = min(place + half, len(chosen) - 1)
-        pair = (np.int64(entry(chosen, place)), np.int64(entry(chosen, other)))
-        second = entry(scales, pair[1]) if place + half == other else 0.0
-        both = join(zeros(x, 4) + entry(scales, pair[0]), zeros(x, 4) + second)
-        for k in range(len(x)):
-            given, result = x[k], y[k]
+    for k in range(len(x)):
+        given, result = x[k], y[k]
+        for place in range(half):
+            other = min(place + half, len(chosen) - 1)
+            pair = (np.int64(entry(chosen, place)), np.int64(entry(chosen, other)))
+            second = entry(scales, pair[1]) if place + half == other else 0.0
+            both = join(zeros(x, 4) + entry(scales, pair[0]), zeros(x, 4) + second)
             v = _hadamard(
                 (
                     _gather(table, given, cells, pair, 0),
