@@ -47,17 +47,21 @@ class MemorySettings:
     Attributes:
         per_rank: Python and the loaded libraries.
         per_unknown_and_solve: The loads, the solutions and the solver's work vectors.
-        per_unknown_multigrid: The levels of the matrix-free multigrid solver.
+        per_unknown_multigrid: The levels of the multigrid solver on bricks or quadrilaterals.
+        per_unknown_simplices: The same on simplices, whose matrix it sums into blocks.
         per_unknown_assembled: The assembled matrix of any other solver, with its preconditioner.
-        per_cell: The mesh, the filter and the optimizer's vectors.
+        per_brick: The mesh, the filter and the optimizer's vectors.
+        per_simplex: The same.
         element_copies: The memory that the element matrices take, over their own size.
     """
 
     per_rank: float = 0.45e9
-    per_unknown_and_solve: int = 200
-    per_unknown_multigrid: int = 400
+    per_unknown_and_solve: int = 100
+    per_unknown_multigrid: int = 130
+    per_unknown_simplices: int = 700
     per_unknown_assembled: int = 1400
-    per_cell: int = 1200
+    per_brick: int = 400
+    per_simplex: int = 1200
     element_copies: int = 3
 
 
@@ -265,12 +269,14 @@ def _size(model: Model[ElasticStructure]) -> Iterator[str]:
 
 def _expected_memory(structure: ElasticStructure, solves: int) -> float:
     """The bytes of a run over all ranks, taken as linear in its ranks, unknowns and cells."""
-    is_multigrid = structure.solver.method == "multigrid"
-    solver = MEMORY.per_unknown_multigrid if is_multigrid else MEMORY.per_unknown_assembled
+    is_simplex = structure.domain.mesh.ufl_cell().is_simplex
+    solver = MEMORY.per_unknown_simplices if is_simplex else MEMORY.per_unknown_multigrid
+    if structure.solver.method != "multigrid":
+        solver = MEMORY.per_unknown_assembled
     element_bytes = structure.comm.allreduce(structure.body.elements.halves.nbytes)
     return (
         MEMORY.per_rank * structure.comm.size
         + (MEMORY.per_unknown_and_solve * solves + solver) * structure.unknowns
-        + MEMORY.per_cell * structure.domain.cell_count
+        + (MEMORY.per_simplex if is_simplex else MEMORY.per_brick) * structure.domain.cell_count
         + MEMORY.element_copies * element_bytes
     )

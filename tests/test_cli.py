@@ -173,3 +173,18 @@ slow = ("scipy.stats", "scipy.interpolate", "matplotlib", "vtkmodules", "pyvista
 print("loaded:", *(name for name in slow if name in sys.modules))"""
     done = launch("-c", script, ROOT / "benchmarks" / "speed.toml", tmp_path)
     assert done.stdout.splitlines()[-1] == "loaded:", done.stderr
+
+
+@pytest.mark.full
+def test_a_run_after_compile_compiles_nothing(tmp_path):
+    caches = tmp_path / "caches"
+    env = {"XDG_CACHE_HOME": str(caches), "NUMBA_CACHE_DIR": str(caches / "numba")}
+
+    def compiled():
+        return {*caches.rglob("*.nbc"), *caches.rglob("*.so")}
+
+    assert cli("compile", ranks=2, env=env, cwd=tmp_path, timeout=600).returncode == 0
+    before = compiled()
+    done = cli("run", ROOT / "benchmarks" / "speed.toml", ranks=2, env=env, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert before and compiled() == before

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.common.arrays import Floats, Indices, Mask, distinct
 
 # By the count of corners: the edges, in the order of DOLFINx's quadratic elements.
 EDGES = {
@@ -165,12 +165,6 @@ def edge_keys(edges: Indices, count: int) -> Indices:
     """A number for each pair on the last axis, whichever way it runs, among `count` points."""
     first, second = edges[..., 0].astype(np.int64), edges[..., 1].astype(np.int64)
     return np.minimum(first, second) * count + np.maximum(first, second)
-
-
-def distinct(numbers: Indices) -> Indices:
-    """As `np.unique`, whose table of hashes takes far longer than sorting integers does."""
-    ordered = np.sort(numbers, axis=None)
-    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
 
 
 def edges_of(rows: Indices) -> Indices:

@@ -9,13 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import spatial
 
-from rbtofe.common.arrays import Floats, Indices
+from rbtofe.common.arrays import Floats, Indices, distinct
 from rbtofe.geometry.shape import Shape
 from rbtofe.geometry.simplices import (
     EDGES,
     Simplices,
     area_vectors,
-    distinct,
     edge_lengths,
     measures,
     unit,

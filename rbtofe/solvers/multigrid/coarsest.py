@@ -15,14 +15,13 @@ from mpi4py import MPI
 import numpy as np
 from scipy import linalg, sparse
 
-from rbtofe.common.arrays import Floats, Indices
+from rbtofe.common.arrays import Floats, Indices, distinct
 from rbtofe.common.errors import SolverError
 from rbtofe.common.parallel import Comm
 from rbtofe.solvers.kernels.bands import BandFactor
 from rbtofe.solvers.kernels.blocks import BlockMatrix
 from rbtofe.solvers.kernels.lanes import Lanes
 from rbtofe.solvers.kernels.transfer import CoarseGrid
-from rbtofe.solvers.multigrid.grids import distinct
 
 # Relative. Grid nodes that barely touch the mesh can depend on each other, or reach only fixed
 # unknowns. This shift makes the matrix definite all the same.

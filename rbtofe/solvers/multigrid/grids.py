@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.common.arrays import Floats, Indices, Mask, distinct
 from rbtofe.common.parallel import Comm, total
 from rbtofe.solvers.kernels.transfer import CoarseGrid
 
@@ -108,9 +108,3 @@ def _interpolation(
     starts = np.cumsum(np.concatenate([[0], *counts]), dtype=np.int32)
     entries = (np.concatenate(weights), columns, starts)
     return sparse.csr_array(entries, (len(places), len(used))), used
-
-
-def distinct(keys: Indices) -> Indices:
-    """As `np.unique`, in a fraction of its time."""
-    keys = np.sort(keys)
-    return keys[np.flatnonzero(np.diff(keys, prepend=-1))]
