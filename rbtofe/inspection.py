@@ -269,7 +269,8 @@ def _size(model: Model[ElasticStructure]) -> Iterator[str]:
 
 def _expected_memory(structure: ElasticStructure, solves: int) -> float:
     """The bytes of a run over all ranks, taken as linear in its ranks, unknowns and cells."""
-    is_simplex = structure.domain.mesh.ufl_cell().is_simplex
+    cells = structure.domain
+    is_simplex = not isinstance(cells, Domain) or cells.mesh.ufl_cell().is_simplex  # as bars are
     solver = MEMORY.per_unknown_simplices if is_simplex else MEMORY.per_unknown_multigrid
     if structure.solver.method != "multigrid":
         solver = MEMORY.per_unknown_assembled

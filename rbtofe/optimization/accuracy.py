@@ -2,11 +2,10 @@
 
 The flexibility errs as the square of the solver's residual, and a gradient needs few digits. So
 solves may be loose while the design still moves by much more than they err.
-The first design, final convergence, the part and the final check always get the full accuracy.
+The first design, final convergence, the chosen part and the final check get the full accuracy.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 from rbtofe.optimization.stopping import StoppingCriterion
@@ -37,13 +36,8 @@ class SolveAccuracy:
     solver: LinearSolver
     rtol: float
 
-    @contextmanager
-    def loosened(self, stopping: StoppingCriterion) -> Iterator[None]:
+    def loosened(self, stopping: StoppingCriterion) -> AbstractContextManager[None]:
         """Within this, solves are as loose as the run's next iteration allows."""
         residual = min(SETTINGS.loosest, SETTINGS.per_root_change * stopping.recent_change**0.5)
         is_exact = stopping.final or stopping.iterations == 0
-        self.solver.slack = 1.0 if is_exact else max(1.0, residual / self.rtol)
-        try:
-            yield
-        finally:
-            self.solver.slack = 1.0
+        return self.solver.loosened(1.0 if is_exact else residual / self.rtol)

@@ -7,8 +7,7 @@ and the response R at the target probability, and the part has the margin g*, th
 multiplied by 1 + (g − g*) / R.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from dataclasses import dataclass
 
@@ -221,17 +220,12 @@ class Calibration(Stateful):
         with corrected(model, self._part_over_cells), self._loosened():
             return self._criteria.utilizations(model, model.analyze(density))
 
-    @contextmanager
-    def _loosened(self) -> Iterator[None]:
+    def _loosened(self) -> AbstractContextManager[None]:
         """Within this, solves are only as exact as the steering towards a part needs."""
         structure = self._model.structure
-        before = structure.solver.slack
         if self._is_loose and not structure.settings.is_rtol_stated:
-            structure.solver.slack = max(1.0, SETTINGS.residual / structure.settings.rtol)
-        try:
-            yield
-        finally:
-            structure.solver.slack = before
+            return structure.solver.loosened(SETTINGS.residual / structure.settings.rtol)
+        return nullcontext()
 
     def _match_nominal(self, analysis: Analysis, sharp: bool, final: bool) -> bool:
         """Give the limits the nominal design's margins, and say whether that changed any factor.

@@ -66,9 +66,12 @@ class CellThreshold:
 
     Attributes:
         may_mend: Whether single cells may be changed at all.
+        slack: The factor on the solver's residual for the parts that are tried. The chosen one is
+            solved in full.
     """
 
     may_mend: bool
+    slack: float = 1.0
 
     def apply(
         self,
@@ -102,10 +105,11 @@ class CellThreshold:
                 part, met = by_nodes.mend(rounded_up, lightest)
                 yield replace(part, hinged=by_faces.drops(part)), met
 
-        for part, met in candidates():
-            found.append((volume(structure, part.solid) if met else np.inf, part))
-            if found[-1][0] <= rounded_up or (met and prefer_joints):
-                break
+        with structure.solver.loosened(self.slack):
+            for part, met in candidates():
+                found.append((volume(structure, part.solid) if met else np.inf, part))
+                if found[-1][0] <= rounded_up or (met and prefer_joints):
+                    break
         return min(found, key=lambda each: each[0])[1]
 
 

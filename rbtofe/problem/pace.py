@@ -32,6 +32,8 @@ class PaceSettings:
         part_gain: The `gain` for a design that a part is cut from. Moving the part's surface to its
             aim changes more than that.
         part_stage_gain: Its `stage_gain`. Its projection stays soft enough to make that up.
+        search_residual: The relative residual in the search for a threshold. A response errs as
+            its square, which is far less than it changes between two thresholds.
     """
 
     large_unknowns: int = 30_000
@@ -40,6 +42,7 @@ class PaceSettings:
     stage_gain: float = 5e-3
     part_gain: float = 1e-2
     part_stage_gain: float = 0.1
+    search_residual: float = 1e-3
 
 
 SETTINGS = PaceSettings()
@@ -58,6 +61,12 @@ def _is_smooth(model: Model[ElasticStructure], spec: Settings) -> bool:
     responses = (response for limit in model.limits for response in limit.responses)
     is_linear = all(isinstance(response, LinearResponse) for response in responses)
     return is_linear and model.uncertainty.is_exact and spec.optimize.method != "sgd"
+
+
+def search_slack(model: Model[ElasticStructure], spec: Settings) -> float:
+    """The factor on the solver's residual in the search for a part's threshold."""
+    is_loose = is_large(model, spec) and _is_smooth(model, spec) and not spec.solver.states_rtol
+    return SETTINGS.search_residual / spec.solver.rtol if is_loose else 1.0
 
 
 def _coarse_start(model: Model[ElasticStructure]) -> CoarseStart | None:

@@ -26,6 +26,7 @@ from rbtofe.problem.forms import FormsProblem, model_from_forms
 from rbtofe.problem.loads import build_patterns
 from rbtofe.problem.manufacturing import offset_on_cells, require_plausible
 from rbtofe.problem.motions import build_motions
+from rbtofe.problem.pace import search_slack
 from rbtofe.problem.schema import ProblemFile, Settings
 from rbtofe.problem.variables import Variables
 from rbtofe.problem.verdict_basis import reason_for_cells
@@ -94,7 +95,8 @@ def set_up(comm: Comm, spec: Settings, folder: Path, choices: Choices) -> Setup:
     if isinstance(spec, FormsProblem):
         model, resolved = model_from_forms(spec)
         reason = "the forms are bound to your mesh"
-        return Setup(model, resolved, Choices(False, False), reason, _threshold(resolved, False))
+        cut = _threshold(model, resolved, False)
+        return Setup(model, resolved, Choices(False, False), reason, cut)
     assert isinstance(spec, ProblemFile)
     return set_up_on(build_places(comm, spec, folder, grid=choices.grid), spec, folder, choices)
 
@@ -154,7 +156,8 @@ def set_up_on(places: Places, spec: ProblemFile, folder: Path, choices: Choices)
     size = max(body.cells.cell_size, (spec.design.filter_radius or 0) / _CELLS_PER_FEATURE)
     immersed = places.elements.shape if isinstance(places, ShapePlaces) else None
     geometry = PartGeometry(spec, folder, nodes, size, builder.field, immersed, choices.given)
-    return Setup(model, spec, chosen, reason, _threshold(spec, grid), geometry, tuple(turning))
+    cut = _threshold(model, spec, grid)
+    return Setup(model, spec, chosen, reason, cut, geometry, tuple(turning))
 
 
 def _with_defaults(
@@ -185,9 +188,10 @@ def _stressed_cells(
     return np.flatnonzero(filled if places.nodes.comm.allreduce(bool(filled.any())) else cells)
 
 
-def _threshold(spec: Settings, grid: bool) -> CellThreshold:
+def _threshold(model: Model[ElasticStructure], spec: Settings, grid: bool) -> CellThreshold:
     """The `Cut` that makes a part of the cells above a density."""
     # Single cells mean nothing to a part that is cut from the true geometry, and changing them
     # would break a symmetry.
     design = spec.design
-    return CellThreshold(bool(design.projection) and not (grid or design.mirror or design.repeat))
+    may_mend = bool(design.projection) and not (grid or design.mirror or design.repeat)
+    return CellThreshold(may_mend, search_slack(model, spec))

@@ -21,6 +21,7 @@ from scipy import sparse
 from rbtofe.common.arrays import Floats, Indices, Mask
 from rbtofe.geometry.simplices import Simplices, unit
 from rbtofe.results.folder import atomically
+from rbtofe.results.marching import crossings, march
 from rbtofe.structures.gathered import GatheredDesign, GatheredPart
 
 _FACES = {
@@ -36,11 +37,10 @@ _FACES = {
         [1, 3, 7, 5],
     ],
 }
-# By the count of corners inside, which come first: triangles, whose points lie between two corners.
-_CUT = {1: ["01 02 03"], 2: ["02 03 13", "02 13 12"], 3: ["03 13 23"]}
-_CLIPPED = {1: ["00 01 02"], 2: ["00 11 12", "00 12 02"], 3: ["00 11 22"]}
 # The four triangles of a quadratic one, whose corners come before the middles of its edges.
 _QUARTERS = [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]]
+_BINARY_HEADER = b"Binary STL file, written by rbtofe".ljust(80)
+_BINARY_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 
 
 @dataclass(frozen=True)
@@ -89,21 +89,28 @@ class Surface:
 
     def write_stl(self, path: Path) -> None:
         """Write a binary STL file; or text, where single precision would spoil the surface."""
-        import meshio  # slow to load, and needed only once a run has ended
-
         corners = self.points[self.triangles]
         # meshio's own normals would be NaN on a triangle without area.
         normals = unit(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
+        if self._fits_single_precision():
+            facets = np.zeros(len(corners), _BINARY_FACET)
+            facets["normal"], facets["corners"] = normals, corners
+            with atomically(path) as partial:
+                partial.write_bytes(
+                    _BINARY_HEADER + len(facets).to_bytes(4, "little") + facets.tobytes()
+                )
+            return
+        import meshio  # slow to load
+
+        logging.getLogger("rbtofe").warning(
+            f"{path.name} is written as text, since the part lies too far from the origin for "
+            "the 7 digits of a binary STL file. A program that keeps only 7 may find gaps."
+        )
         mesh = meshio.Mesh(
             self.points, [("triangle", self.triangles)], cell_data={"facet_normals": [normals]}
         )
-        if not (binary := self._fits_single_precision()):
-            logging.getLogger("rbtofe").warning(
-                f"{path.name} is written as text, since the part lies too far from the origin for "
-                "the 7 digits of a binary STL file. A program that keeps only 7 may find gaps."
-            )
         with atomically(path) as partial:
-            meshio.stl.write(partial, mesh, binary=binary)
+            meshio.stl.write(partial, mesh, binary=False)
 
     def _fits_single_precision(self) -> bool:
         """Whether single precision keeps the points apart, and about where they are."""
@@ -139,10 +146,11 @@ def enclose(design: GatheredDesign, volume: float, thickness: float) -> Surface:
 
     Brent's method finds the level at which the surface encloses `volume`.
     """
-    contour = cache(_Contouring(design, thickness).surface)
+    contouring = _Contouring(design, thickness)
 
+    @cache
     def surplus(level: float) -> float:
-        return contour(level).volume / volume - 1
+        return contouring.volume(level) / volume - 1
 
     level = 0.5
     if abs(first := surplus(level)) > SETTINGS.volume_tolerance:
@@ -152,7 +160,7 @@ def enclose(design: GatheredDesign, volume: float, thickness: float) -> Surface:
             if first * surplus(end) < 0
             else end
         )
-    return contour(level)
+    return contouring.surface(level)
 
 
 class _Contouring:
@@ -206,37 +214,28 @@ class _Contouring:
         self._skin = fans((sides[face] == 1) | self._flat)
         self._inner = fans((nodal[cells].min(axis=1) < SETTINGS.core)[cell] & (not self._flat))
 
+    def volume(self, level: float) -> float:
+        """What `surface` would enclose."""
+        volume = self._cut(self._heights(level))[1]
+        return volume * self._thickness if self._flat else volume
+
     def surface(self, level: float) -> Surface:
         """The surface round what lies above a level, by marching tetrahedra (triangles in 2D)."""
-        heights = np.where(
-            self._kept, np.maximum(self._values - level, SETTINGS.margin), self._values - level
-        )
-        inside = heights > 0
-        pairs = [np.empty((0, 3, 2), int)]
-        behind = [np.empty(0, int)]
-        for simplices, table in ((self._inner, _CUT), (self._skin[:, :3], _CLIPPED)):
-            counts = sum(inside.view(np.int8).take(corner) for corner in simplices.T)
-            for count, pattern in table.items():
-                chosen = np.flatnonzero(counts == count)
-                rows = simplices[chosen]
-                rows = np.take_along_axis(rows, np.argsort(~inside[rows], axis=1), 1)
-                for triangle in pattern if len(rows) else ():
-                    pairs.append(rows[:, [[int(end) for end in name] for name in triangle.split()]])
-                    behind.append(rows[:, 0] if table is _CUT else self._skin[chosen, -1])
-        keys, triangles = np.unique(np.concatenate(pairs) @ [len(heights), 1], return_inverse=True)
-        inner, outer = np.divmod(keys, len(heights))
-        drop = np.where(inner == outer, 1, heights[inner] - heights[outer])
-        shares = np.clip(heights[inner] / drop, SETTINGS.margin, 1 - SETTINGS.margin)[:, None]
-        points = self._points[inner] + shares * (self._points[outer] - self._points[inner])
-        a, b, c = points[triangles.T]
-        outwards = np.array([0, 0, 1.0]) if self._flat else a - self._points[np.concatenate(behind)]
-        reversed_ = np.sum(np.cross(b - a, c - a) * outwards, axis=1) < 0
-        triangles[reversed_] = triangles[reversed_, ::-1]
+        heights = self._heights(level)
+        keys, triangles = np.unique(self._cut(heights)[0], return_inverse=True)
+        points = crossings(self._points, heights, keys, SETTINGS.margin)
         return (
             _extrude(points, triangles, self._thickness)
             if self._flat
             else Surface(points, triangles)
         )
+
+    def _heights(self, level: float) -> Floats:
+        heights = self._values - level
+        return np.where(self._kept, np.maximum(heights, SETTINGS.margin), heights)
+
+    def _cut(self, heights: Floats) -> tuple[Indices, float]:
+        return march(self._points, heights, self._inner, self._skin, SETTINGS.margin)
 
 
 def _hinges(cells: Indices, pattern: Indices, faces: Indices, count: int) -> Mask:

@@ -1,6 +1,7 @@
 """Solve K U = F by the method that suits the problem, and by a safer one when that fails."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from mpi4py import MPI
@@ -198,6 +199,15 @@ class LinearSolver:
             warn(self._comm, f"{failure}; going on with {self._fallbacks[0]}.")
             self._backend.destroy()
             self._start(self._fallbacks.pop(0), krylov.rtol, {})
+
+    @contextmanager
+    def loosened(self, slack: float) -> Iterator[None]:
+        """Within this, the attribute `slack` has that value, or 1 if that is more."""
+        before, self.slack = self.slack, max(1.0, slack)
+        try:
+            yield
+        finally:
+            self.slack = before
 
     def multiply(self, moduli: Floats, displacements: Floats) -> Floats:
         """K times each row, for `moduli` as in `solve`."""

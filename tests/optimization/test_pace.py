@@ -2,6 +2,7 @@
 
 import csv
 from dataclasses import replace
+from unittest.mock import patch
 
 from mpi4py import MPI
 
@@ -101,6 +102,19 @@ def test_solves_are_loose_only_between_the_first_and_final_ones(stated, loosens,
     # The solid part and the first design come first, and the last design and the check last.
     assert slacks[:2] == slacks[-2:] == [1, 1]
     assert (min(slacks[2:6]) > 100) if loosens else (max(slacks) == 1)
+
+
+def test_a_loose_search_for_the_threshold_finds_the_part_of_an_exact_one():
+    overrides = MULTIGRID | {"output.part": True, "optimize.max_iterations": 12}
+    loosen = LinearSolver.loosened
+    with patch("rbtofe.problem.setup.search_slack", return_value=1.0):
+        exact = run(overrides)[0]
+    with patch.object(LinearSolver, "loosened", autospec=True, side_effect=loosen) as loosened:
+        loose = run(overrides)[0]
+    assert loosened.call_args.args[1] == pytest.approx(100)
+    assert loose["solid"]["volume"] == exact["solid"]["volume"]
+    found, wanted = (each["solid"]["limits"]["stiffness"]["verified"] for each in (loose, exact))
+    assert found["pf"] == pytest.approx(wanted["pf"], rel=1e-4)
 
 
 SLOT = {"design.void": [{"x": [0.25, 2], "y": [0.44, 0.5]}], "limit.stiffness.max": 2500}
