@@ -18,6 +18,7 @@ from rbtofe.geometry.intersections import crossing_facets
 from rbtofe.geometry.remeshing import filled_by
 from rbtofe.geometry.seams import corners_of, seams_of
 from rbtofe.geometry.simplices import (
+    EDGES,
     Simplices,
     area_vectors,
     edge_lengths,
@@ -37,6 +38,10 @@ class ResurfacingSettings:
         most_halvings: The rounds of splitting in a pass, which a small bore needs several of; and
             of splitting the facets that cross.
         gradation: The most that the size grows for each unit of distance.
+        needle: A triangle between borders is a needle if its height over its longest side is less.
+        strip: The size that is then wanted there, over that height.
+        narrowest: The least share of its given size that a place is left with, since borders may
+            meet at any angle.
         relaxation: The share of the way to the centre of its neighbours that a node goes.
         region_sag: How far a collapse may move a region's border, over the region's area per length
             of border. That keeps the area, which may carry a load, to about 0.5%.
@@ -48,6 +53,9 @@ class ResurfacingSettings:
     passes: int = 4
     most_halvings: int = 5
     gradation: float = 0.7
+    needle: float = 0.18
+    strip: float = 3.5
+    narrowest: float = 0.25
     relaxation: float = 0.7
     region_sag: float = 0.004
     inner_size: float = 0.8
@@ -97,8 +105,13 @@ def _graded(surface: Simplices, sizes: Floats) -> Floats:
 
 def _improved(contour: Contour, surface: Simplices, sizes: Floats) -> Simplices:
     """Well-shaped triangles of about those sizes, with their nodes on the contour."""
-    given = spatial.KDTree(surface.points)
-    for _ in range(SETTINGS.passes):
+    cut, given, least = surface, spatial.KDTree(surface.points), SETTINGS.narrowest * sizes
+    for number in range(SETTINGS.passes):
+        if number == SETTINGS.passes // 2:  # the needles that the cut has left are gone by now
+            places, widths = _strips(surface)
+            sizes = sizes.copy()
+            np.minimum.at(sizes, given.query(places)[1], SETTINGS.strip * widths)
+            sizes = _graded(cut, np.maximum(sizes, least))
         for _ in range(SETTINGS.most_halvings):
             wanted = sizes[given.query(surface.points)[1]]
             edges = edges_of(surface.facets)
@@ -112,6 +125,18 @@ def _improved(contour: Contour, surface: Simplices, sizes: Floats) -> Simplices:
         wanted = sizes[given.query(surface.points)[1]]
         surface = contour.slid(surface, _relaxed(surface, wanted))
     return _coarsened(contour, surface, sizes[given.query(surface.points)[1]])
+
+
+def _strips(surface: Simplices) -> tuple[Floats, Floats]:
+    """The corners of the needles that span a strip between two borders, and its width at each.
+
+    No flip or collapse mends those, since the borders stay. They need shorter edges.
+    """
+    facets = surface.facets[np.isin(surface.facets, seams_of(surface)[0]).all(axis=1)]
+    longest = edge_lengths(surface.points, facets[:, EDGES[3]]).max(axis=1)
+    heights = 2 * np.linalg.norm(area_vectors(surface.points, facets), axis=1) / longest
+    needles = heights < SETTINGS.needle * longest
+    return surface.points[facets[needles].ravel()], np.repeat(heights[needles], 3)
 
 
 def _uncrossed(contour: Contour, surface: Simplices) -> Simplices:
