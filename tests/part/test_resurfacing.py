@@ -74,11 +74,11 @@ def test_either_mesher_keeps_a_tube_and_a_patch_on_its_end(monkeypatch, failing)
 
 @pytest.mark.slow
 def test_a_narrow_strip_between_two_borders_has_no_needles():
-    counts = (4, 16, 8)
-    domain = create_box(MPI.COMM_SELF, counts, counts)
-    (shape, background), centres = shape_of_mesh(domain), domain.midpoints
+    lengths = (4, 16, 8)
+    centres = create_box(MPI.COMM_SELF, lengths, lengths).midpoints
+    shape, background = shape_of_mesh(create_box(MPI.COMM_SELF, lengths, (3, 7, 6)))
     level_set = LevelSet(centres, 0.5 + (centres[:, 2] - 4.3) / 10, 1.0, np.ones(3), 0)
-    patch = select(shape, 1.0, {"x": [4, 4], "z": [4.55, 8]}, True)
+    patch = select(shape, 1.0, {"x": [4, 4], "z": [4.45, 8]}, True)
     layout = RegionLayout([patch], np.array([[2, 8, 7]]))
     mesh = cut_part(Contour(shape, level_set), background, layout, 1.0, 60)
     sides = np.diff(mesh.points[mesh.facets[:, [0, 1, 2, 0]]], axis=1)
