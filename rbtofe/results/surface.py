@@ -19,6 +19,7 @@ import scipy
 from scipy import sparse
 
 from rbtofe.common.arrays import Floats, Indices, Mask
+from rbtofe.geometry.readers.stl import BINARY_FACET
 from rbtofe.geometry.simplices import Simplices, unit
 from rbtofe.results.folder import atomically
 from rbtofe.results.marching import crossings, march
@@ -40,7 +41,6 @@ _FACES = {
 # The four triangles of a quadratic one, whose corners come before the middles of its edges.
 _QUARTERS = [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]]
 _BINARY_HEADER = b"Binary STL file, written by rbtofe".ljust(80)
-_BINARY_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Surface:
         # meshio's own normals would be NaN on a triangle without area.
         normals = unit(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
         if self._fits_single_precision():
-            facets = np.zeros(len(corners), _BINARY_FACET)
+            facets = np.zeros(len(corners), BINARY_FACET)
             facets["normal"], facets["corners"] = normals, corners
             with atomically(path) as partial:
                 partial.write_bytes(

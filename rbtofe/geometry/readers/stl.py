@@ -23,7 +23,7 @@ from rbtofe.geometry.shape import Shape, faceted_shape
 from rbtofe.geometry.shells import Shells, directed_sides, enclosing_shells
 from rbtofe.geometry.simplices import Simplices, area_vectors, components, row_numbers
 
-_RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
+BINARY_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
 _SOLID = re.compile(rb"^\s*solid\b([^\r\n]*)(.*?)^\s*endsolid", re.I | re.M | re.S)
 _VERTEX = re.compile(rb"vertex\s+(\S+)\s+(\S+)\s+(\S+)", re.I)
 
@@ -90,8 +90,8 @@ def _triangles(raw: bytes) -> tuple[Floats, Indices, list[str]]:
     count = int.from_bytes(raw[80:84], "little")
     names = [""]
     # A binary file's header may begin with "solid" too, so its length decides.
-    if 0 <= len(raw) - 84 - count * _RECORD.itemsize < _RECORD.itemsize:
-        corners = np.frombuffer(raw, _RECORD, count, 84)["corners"].astype(float)
+    if 0 <= len(raw) - 84 - count * BINARY_FACET.itemsize < BINARY_FACET.itemsize:
+        corners = np.frombuffer(raw, BINARY_FACET, count, 84)["corners"].astype(float)
         solids = np.zeros(count, int)
     else:
         found = _SOLID.findall(raw.removeprefix(b"\xef\xbb\xbf"))
